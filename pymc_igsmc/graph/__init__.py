@@ -1,0 +1,1 @@
+"""Evaluation of PyTensor graphs over many points at once, with no native compilation."""

@@ -1,0 +1,157 @@
+"""A Numba type for one number from each of ``LANES`` particles, and raw pointers to use it with.
+
+Explicit vectors always become SIMD instructions, and they treat every lane alike, so a particle's
+result cannot depend on the lane it is in. Arithmetic mixes lanes with floats. A comparison gives
+an integer with one bit for each lane.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from pymc_igsmc.ode import vector_math as vm
+from pymc_igsmc.ode.plan import PLAN
+
+LANES = vm.LANES
+Lanes = Any
+Pointer = Any
+
+# Helpers are only ever called from compiled code, and allocate nothing.
+helper = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy", _nrt=False)
+
+
+class LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="igsmc_lanes")
+
+
+lanes = LanesType()
+_BITS = ir.IntType(LANES)
+
+
+@register_model(LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, vm.DOUBLES)
+
+
+def _vectors(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
+    return [
+        value if kind == lanes else vm.splat(builder, context.cast(builder, value, kind, types.f8))
+        for kind, value in zip(kinds, values, strict=True)
+    ]
+
+
+def _define(function: Callable, result: Any, emit: Callable) -> None:
+    @type_callable(function)
+    def _(context: Any) -> Callable:
+        return lambda a, b: result if lanes in (a, b) else None
+
+    def implement(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return emit(builder, *_vectors(context, builder, signature.args, args))
+
+    for kinds in ((LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType)):
+        lower_builtin(function, *kinds)(implement)
+
+
+def _arithmetic(name: str) -> Callable:
+    return lambda builder, a, b: getattr(builder, name)(a, b, flags=["contract"])
+
+
+def _comparison(test: str) -> Callable:
+    return lambda b, x, y: b.zext(b.bitcast(b.fcmp_ordered(test, x, y), _BITS), vm.INTEGER)
+
+
+for _name, _instruction in dict(add="fadd", sub="fsub", mul="fmul", truediv="fdiv").items():  # noqa: C408
+    _define(getattr(operator, _name), lanes, _arithmetic(_instruction))
+for _name, _test in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
+    _define(getattr(operator, _name), types.int64, _comparison(_test))
+
+
+def _on_lanes(emit: Callable) -> Callable:
+    return lambda context, b, signature, args: emit(b, *_vectors(context, b, signature.args, args))
+
+
+@intrinsic
+def spread(context: Any, x: Any) -> Any:
+    """The same number in every lane."""
+    return lanes(x), _on_lanes(lambda b, x: x)
+
+
+@intrinsic
+def absolute(context: Any, x: Any) -> Any:
+    return lanes(x), _on_lanes(lambda b, x: vm.intrinsic(b, "fabs", x))
+
+
+@intrinsic
+def root(context: Any, x: Any) -> Any:
+    return lanes(x), _on_lanes(lambda b, x: vm.intrinsic(b, "sqrt", x))
+
+
+@intrinsic
+def larger(context: Any, x: Any, y: Any) -> Any:
+    return lanes(x, y), _on_lanes(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
+
+
+@intrinsic
+def smaller(context: Any, x: Any, y: Any) -> Any:
+    return lanes(x, y), _on_lanes(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
+
+
+@intrinsic
+def where(context: Any, mask: Any, x: Any, y: Any) -> Any:
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        chosen = b.bitcast(b.trunc(args[0], _BITS), ir.VectorType(ir.IntType(1), LANES))
+        return b.select(chosen, *_vectors(context, b, signature.args[1:], args[1:]))
+
+    return lanes(types.int64, x, y), emit
+
+
+@intrinsic
+def shift(context: Any, pointer: Any, count: Any) -> Any:
+    """The pointer, ``count`` elements further on."""
+    return pointer(pointer, types.int64), lambda c, b, s, args: b.gep(args[0], [args[1]])
+
+
+def _from_address(kind: Any) -> Any:
+    @intrinsic
+    def at(context: Any, address: Any) -> Any:
+        return kind(types.int64), lambda c, b, s, args: b.inttoptr(args[0], c.get_value_type(kind))
+
+    return at
+
+
+lanes_at = _from_address(types.CPointer(lanes))
+floats_at = _from_address(types.CPointer(types.float64))
+integers_at = _from_address(types.CPointer(types.int64))
+plan_at = _from_address(numba.from_dtype(PLAN))
+
+
+@intrinsic
+def by_lane(context: Any, pointer: Any, lane: Any) -> Any:
+    """A pointer to floats at which element ``i * LANES`` is that lane of ``pointer[i]``."""
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        return b.gep(b.bitcast(args[0], vm.DOUBLE.as_pointer()), [args[1]])
+
+    return types.CPointer(types.float64)(pointer, types.int64), emit
+
+
+@intrinsic
+def invoke(context: Any, call: Any, z: Any, parameters: Any, out: Any) -> Any:
+    """Run generated code. ``call`` points to its address, its table and the table's length."""
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        address, table, count = (b.load(cgutils.gep(b, args[0], i)) for i in range(3))
+        values = [*args[1:], b.inttoptr(table, vm.INTEGER.as_pointer()), count]
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        b.call(b.inttoptr(address, kind.as_pointer()), values)
+        return context.get_dummy_value()
+
+    return types.void(call, z, parameters, out), emit

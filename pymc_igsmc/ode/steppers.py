@@ -1,0 +1,235 @@
+"""One trial step of each integration method, in every lane.
+
+A stepper reads the point ``z`` and its slope ``f``, and writes the candidate ``z1``, its slope
+``f1`` and the estimate of its error.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_igsmc.ode.lanes import (
+    Lanes,
+    Pointer,
+    absolute,
+    helper,
+    integers_at,
+    invoke,
+    larger,
+    shift,
+    smaller,
+    spread,
+)
+from pymc_igsmc.ode.plan import CALL_SIZE, EARLIEST, LATEST, NOW, STEP
+
+
+def _triangle(*rows: list[float]) -> np.ndarray:
+    return np.array([row + [0.0] * (len(rows) - len(row)) for row in rows])
+
+
+# Dormand and Prince's pair of orders 5 and 4. The last stage is at the candidate.
+_DP_TIMES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
+_DP_POINTS = _triangle(
+    [],
+    [1 / 5],
+    [3 / 40, 9 / 40],
+    [44 / 45, -56 / 15, 32 / 9],
+    [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
+    [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
+    [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+)
+_DP_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+
+# Steinebach's Rodas5P, of orders 5 and 4. Its last stage is the error estimate.
+_GAMMA = 0.21193756319429014
+_RODAS_TIMES = np.array(
+    [0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1, 1, 1]
+)
+_RODAS_DRIFTS = np.array(
+    [_GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069]
+    + [0.0] * 3
+)
+# fmt: off
+_SIXTH = [-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256,
+          0.030198172008377946]
+_RODAS_POINTS = _triangle(
+    [],
+    [3.0],
+    [2.849394379747939, 0.45842242204463923],
+    [-6.954028509809101, 2.489845061869568, -10.358996098473584],
+    [2.8029986275628964, 0.5072464736228206, -0.3988312541770524, -0.04721187230404641],
+    _SIXTH,
+    [*_SIXTH, 1.0],
+    [*_SIXTH, 1.0, 1.0],
+)
+_RODAS_CARRIED = _triangle(
+    [],
+    [-14.155112264123755],
+    [-17.97296035885952, -2.859693295451294],
+    [147.12150275711716, -1.41221402718213, 71.68940251302358],
+    [165.43517024871676, -0.4592823456491126, 42.90938336958603, -5.961986721573306],
+    [24.854864614690072, -3.0009227002832186, 47.4931110020768, 5.5814197821558125,
+     -0.6610691825249471],
+    [30.91273214028599, -3.1208243349937974, 77.79954646070892, 34.28646028294783,
+     -19.097331116725623, -28.087943162872662],
+    [37.80277123390563, -3.2571969029072276, 112.26918849496327, 66.9347231244047,
+     -40.06618937091002, -54.66780262877968, -9.48861652309627],
+)
+# fmt: on
+
+# Scratch space, in multiples of the length of z. The stiff method adds a Jacobian to it.
+STAGES = 11
+
+
+@helper
+def slope(plan: Any, clock: Pointer, fraction: float, z: Pointer, p: Pointer, out: Pointer) -> None:
+    """Evaluate the equations a fraction of the way through the step."""
+    # Staying strictly between events keeps to one side of any jump in the right-hand side.
+    p[0] = smaller(larger(clock[NOW] + clock[STEP] * fraction, clock[EARLIEST]), clock[LATEST])
+    for order in range(min(plan.order, 1), plan.order + 1):
+        invoke(shift(integers_at(plan.calls), order * CALL_SIZE), z, p, out)
+
+
+@helper
+def explicit_step(
+    plan: Any,
+    clock: Pointer,
+    p: Pointer,
+    z: Pointer,
+    f: Pointer,
+    z1: Pointer,
+    f1: Pointer,
+    error: Pointer,
+    k: Pointer,
+) -> Lanes:
+    """Return the step times the largest rate of decay, which stability holds under about 3.3."""
+    n, h = plan.n_states * plan.n_blocks, clock[STEP]
+    for stage in range(1, 7):
+        point = z1 if stage == 6 else error
+        for i in range(n):
+            total = f[i] * _DP_POINTS[stage, 0]
+            for j in range(1, stage):
+                total = total + k[j * n + i] * _DP_POINTS[stage, j]
+            point[i] = z[i] + h * total
+        slope(plan, clock, _DP_TIMES[stage], point, p, f1 if stage == 6 else shift(k, stage * n))
+
+    # The last two stages are at the same time, so their difference probes the Jacobian.
+    rise, run = spread(0.0), spread(1e-300)
+    for i in range(plan.n_states):
+        weight = 1.0 / (absolute(z[i]) + absolute(z1[i]) + 1e-300)
+        rise = rise + absolute(f1[i] - k[5 * n + i]) * weight
+        run = run + absolute(z1[i] - error[i]) * weight
+
+    for i in range(n):
+        total = f[i] * _DP_ERROR[0] + f1[i] * _DP_ERROR[6]
+        for j in range(2, 6):
+            total = total + k[j * n + i] * _DP_ERROR[j]
+        error[i] = h * total
+    return h * rise / run
+
+
+@helper
+def _factorise(plan: Any, matrix: Pointer, diagonal: Lanes) -> None:
+    """Replace J, stored by columns, with the LU factors of ``diagonal * I - J``.
+
+    Lanes cannot pivot apart, so none does. A poor pivot shows in the error estimate, and the
+    shorter step that follows makes the matrix diagonally dominant.
+    """
+    size = plan.n_states
+    rows, columns = integers_at(plan.factor_rows), integers_at(plan.factor_columns)
+    for i in range(size):
+        for at in range(rows[2 * i], rows[2 * i + 2]):
+            matrix[columns[at] * size + i] = 0.0 - matrix[columns[at] * size + i]
+        matrix[i * size + i] = matrix[i * size + i] + diagonal
+        for at in range(rows[2 * i], rows[2 * i + 1]):
+            j = columns[at]
+            multiple = matrix[j * size + i] * matrix[j * size + j]
+            matrix[j * size + i] = multiple
+            for above in range(rows[2 * j + 1] + 1, rows[2 * j + 2]):
+                column = columns[above] * size
+                matrix[column + i] = matrix[column + i] - multiple * matrix[column + j]
+        matrix[i * size + i] = 1.0 / matrix[i * size + i]
+
+
+@helper
+def _substitute(plan: Any, factors: Pointer, x: Pointer) -> None:
+    size = plan.n_states
+    rows, columns = integers_at(plan.factor_rows), integers_at(plan.factor_columns)
+    for i in range(size):
+        total = x[i]
+        for at in range(rows[2 * i], rows[2 * i + 1]):
+            total = total - factors[columns[at] * size + i] * x[columns[at]]
+        x[i] = total
+    for i in range(size - 1, -1, -1):
+        total = x[i]
+        for at in range(rows[2 * i + 1] + 1, rows[2 * i + 2]):
+            total = total - factors[columns[at] * size + i] * x[columns[at]]
+        x[i] = total * factors[i * size + i]
+
+
+@helper
+def stiff_step(
+    plan: Any,
+    clock: Pointer,
+    p: Pointer,
+    z: Pointer,
+    f: Pointer,
+    z1: Pointer,
+    f1: Pointer,
+    error: Pointer,
+    k: Pointer,
+) -> None:
+    """A Rosenbrock step on the states and sensitivities together, with their exact Jacobian.
+
+    That Jacobian is block triangular with the states' own on its diagonal. So one small
+    factorisation serves all, and each order is solved after those below it. In memory, ``z`` is
+    followed by the stage being solved for and by an identity matrix, where generated code reads
+    the changes to differentiate along.
+    """
+    size, h = plan.n_states, clock[STEP]
+    n, per_step = size * plan.n_blocks, 1.0 / h
+    first_block = integers_at(plan.first_block)
+    change, coupling, drift = shift(z, n), shift(k, 8 * n), shift(k, 9 * n)
+    # The call for order 0 writes the slope, the Jacobian and the slope's derivative in time.
+    jacobian = shift(k, STAGES * n + size)
+
+    p[0] = smaller(larger(clock[NOW], clock[EARLIEST]), clock[LATEST])
+    for i in range(n):
+        change[i] = spread(0.0)
+    invoke(integers_at(plan.couplings), z, p, shift(jacobian, -size))
+    for order in range(1, 1 if plan.autonomous else plan.order + 1):
+        invoke(shift(integers_at(plan.drifts), order * CALL_SIZE), z, p, drift)
+    for i in range(size):
+        drift[i] = jacobian[size * size + i]
+    _factorise(plan, jacobian, per_step * (1 / _GAMMA))
+
+    start = p[0]
+    for stage in range(8):
+        if stage:
+            for i in range(n):
+                total = z[i]
+                for j in range(stage):
+                    total = total + k[j * n + i] * _RODAS_POINTS[stage, j]
+                z1[i] = total
+                change[i] = spread(0.0)
+            slope(plan, clock, _RODAS_TIMES[stage], z1, p, f1)
+        p[0] = start
+        stage_slope, time_step = f1 if stage else f, h * _RODAS_DRIFTS[stage]
+        for order in range(plan.order + 1):
+            if order:
+                invoke(shift(integers_at(plan.couplings), order * CALL_SIZE), z, p, coupling)
+            for i in range(first_block[order] * size, first_block[order + 1] * size):
+                total = spread(0.0)
+                for j in range(stage):
+                    total = total + k[j * n + i] * _RODAS_CARRIED[stage, j]
+                total = stage_slope[i] + total * per_step + drift[i] * time_step
+                change[i] = total + coupling[i] if order else total
+            for block in range(first_block[order], first_block[order + 1]):
+                _substitute(plan, jacobian, shift(change, block * size))
+        for i in range(n):
+            k[stage * n + i] = change[i]
+
+    for i in range(n):
+        error[i] = change[i]
+        z1[i] = z1[i] + change[i]
+    slope(plan, clock, 1.0, z1, p, f1)

@@ -3,10 +3,10 @@
 ``SHELF[name].build()`` is the PyMC model and ``SHELF[name].reference()`` the answer.
 """
 
-from . import constraints, discrete, likelihoods, priors, regressions, shapes
+from . import constraints, discrete, dynamics, likelihoods, priors, regressions, shapes
 from .case import Case, Reference
 
-THEMES = [regressions, shapes, priors, constraints, discrete, likelihoods]
+THEMES = [regressions, shapes, priors, constraints, discrete, likelihoods, dynamics]
 SHELF: dict[str, Case] = {case.name: case for theme in THEMES for case in theme.CASES}
 
 __all__ = ["SHELF", "Case", "Reference"]

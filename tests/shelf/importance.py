@@ -122,9 +122,8 @@ def importance_sample(case, seed=0):
     quantities = case.quantities(**target.values(z[possible]))
     reference = mixture(log_weights[possible], quantities)
     squared = softmax(log_weights[possible]) ** 2
-    standardised = np.column_stack(
-        [(x - reference.mean[name]) / reference.sd[name] for name, x in quantities.items()]
-    )
+    scores = ((x - reference.mean[name]) / reference.sd[name] for name, x in quantities.items())
+    standardised = np.hstack([x.reshape(len(x), -1) for x in scores])
     return reference, {
         "draws": draws,
         "effective_draws": round(1 / squared.sum()),

@@ -33,6 +33,7 @@ class Case(ABC):
     point: dict  # A value of each free variable near the posterior mode.
     bounds: dict | None = None  # (lower, upper) of the bounded variables.
     importance_draws = 400_000
+    exploring_sweeps = 0  # Of MCMC, to find thin tails for the importance proposal to cover.
     logp_offset = 0.0  # The model's logp minus `log_density`, where PyMC has a constant wrong.
 
     @abstractmethod

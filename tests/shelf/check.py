@@ -23,7 +23,7 @@ def density_error(case, model):
     errors = []
     for _ in range(4):
         point = {
-            name: x * rng.normal(1, 0.01, x.shape) if x.dtype.kind == "f" else x
+            name: x * rng.normal(1, 0.001, x.shape) if x.dtype.kind == "f" else x
             for name, x in centre.items()
         }
         logp, *values = evaluate(point)

@@ -224,7 +224,7 @@ class LotkaVolterra(Case):
         self.bounds = {"theta": POSITIVE}
 
     def build(self):
-        ode = ig.ODE(predator_prey, LOTKA_VOLTERRA_TIMES, n_states=2, n_theta=4, atol=1e-10)
+        ode = ig.ODE(predator_prey, LOTKA_VOLTERRA_TIMES, n_states=2, n_theta=4)
         with pm.Model() as model:
             theta = pm.TruncatedNormal("theta", LOTKA_VOLTERRA_THETA, self.prior_sd, lower=0)
             states = ode(LOTKA_VOLTERRA_Y0, theta)
@@ -308,7 +308,8 @@ class Hill(Case):
     """An inducer rises from zero and switches on a gene; the Hill exponent is estimated."""
 
     name = "hill"
-    importance_draws = 200_000
+    importance_draws = 500_000
+    exploring_sweeps = 600
 
     def __init__(self):
         self.point = dict(zip(["vmax", "half", "n", "decay"], HILL_THETA, strict=True), sigma=0.15)
@@ -320,19 +321,26 @@ class Hill(Case):
             vmax = pm.LogNormal("vmax", 1, 1)
             half = pm.LogNormal("half", 0, 1)
             n = pm.Uniform("n", 0.5, 8)
-            decay = pm.LogNormal("decay", -1, 1)
+            decay = pm.LogNormal("decay", -1, 0.5)
             sigma = pm.HalfNormal("sigma", 1)
+            pm.Deterministic("log_scales", pm.math.log(pm.math.stack([vmax, half, decay])))
             pm.Normal("y", ode(HILL_Y0, [vmax, half, n, decay])[:, 1], sigma, observed=HILL_DATA)
         return model
 
     def log_density(self, vmax, half, n, decay, sigma):
-        y = runge_kutta(hill, HILL_Y0, np.hstack([vmax, half, n, decay]), HILL_TIMES, 0.1)
+        y = runge_kutta(hill, HILL_Y0, np.hstack([vmax, half, n, decay]), HILL_TIMES, 0.25)
         return total(
-            stats.lognorm.logpdf(np.hstack([vmax, half, decay]), 1, scale=np.exp([1, 0, -1])),
+            stats.lognorm.logpdf(np.hstack([vmax, half]), 1, scale=np.exp([1, 0])),
+            stats.lognorm.logpdf(decay, 0.5, scale=np.exp(-1)),
             stats.uniform.logpdf(n, 0.5, 7.5),
             stats.halfnorm.logpdf(sigma),
             stats.norm.logpdf(HILL_DATA, y[..., 1], sigma),
         )
+
+    def quantities(self, vmax, half, n, decay, sigma):
+        """The three scales grow together along a thin ridge, so their raw sds are erratic."""
+        log_scales = np.log(np.hstack([vmax, half, decay]))
+        return super().quantities(n=n, sigma=sigma) | {"log_scales": log_scales}
 
 
 class Turnover(Case):

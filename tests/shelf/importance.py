@@ -84,10 +84,10 @@ def laplace(target):
     return mode, covariance
 
 
-def fit_mixture(z, weights, rng):
+def fit_mixture(z, weights, rng, most=6):
     """Expectation-maximisation, with as many normal components as the weighted draws support."""
     size = z.shape[1]
-    count = int(np.clip(1 / np.sum(weights**2) / (10 * size**2), 1, 6))
+    count = int(np.clip(1 / np.sum(weights**2) / (10 * size**2), 1, most))
     z = z[rng.choice(len(z), min(len(z), 30_000), p=weights)]
     covariance = np.cov(z.T)
     direction = np.linalg.solve(np.linalg.cholesky(covariance), (z - z.mean(axis=0)).T).T
@@ -99,6 +99,19 @@ def fit_mixture(z, weights, rng):
         fits = list(map(stats.multivariate_normal.logpdf, [z] * count, means, covariances))
         membership = softmax(np.log(shares)[:, None] + fits, axis=0)
     return Proposal(shares, means, covariances)
+
+
+def explore(target, z, sweeps, rng):
+    """Metropolis chains from the rows of z, stepping along differences of their starting points."""
+    starts, height, visited = z, target.log_density(z), []
+    for _ in range(sweeps):
+        scale = np.exp(rng.uniform(-3, 0, (len(z), 1)))
+        trial = z + scale * (rng.permutation(starts) - rng.permutation(starts))
+        trial_height = target.log_density(trial)
+        accept = trial_height - height > -rng.exponential(size=len(z))
+        z, height = np.where(accept[:, None], trial, z), np.where(accept, trial_height, height)
+        visited.append(z)
+    return np.vstack(visited[sweeps // 2 :: 10])
 
 
 def weighted_draws(target, proposal, draws, rng):
@@ -116,6 +129,11 @@ def importance_sample(case, seed=0):
     for _ in range(4):
         z, log_weights = weighted_draws(target, proposal, case.importance_draws // 10, rng)
         proposal = fit_mixture(z, softmax(log_weights), rng)
+    if case.exploring_sweeps:
+        z = explore(
+            target, rng.choice(z, BLOCK, p=softmax(log_weights)), case.exploring_sweeps, rng
+        )
+        proposal = fit_mixture(z, np.full(len(z), 1 / len(z)), rng, most=30)
 
     z, log_weights = weighted_draws(target, proposal, case.importance_draws, rng)
     draws, possible = len(z), softmax(log_weights) > 0

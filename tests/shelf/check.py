@@ -8,11 +8,11 @@ from pymc.initial_point import make_initial_point_fn
 from . import SHELF
 
 # The ODE solvers on the two sides differ by their tolerances.
-TOLERANCE = 0.01
+TOLERANCE = 2e-4
 
 
 def density_error(case, model):
-    """The largest gap between the NumPy density and the model's, at four points near the mode."""
+    """The largest relative gap between the two log densities, at four points near the mode."""
     rng = np.random.default_rng(0)
     centre = make_initial_point_fn(model=model, overrides=case.point, jitter_rvs=set())(0)
     evaluate = model.compile_fn(
@@ -28,7 +28,7 @@ def density_error(case, model):
         }
         logp, *values = evaluate(point)
         named = {rv.name: x.reshape(1, -1) for rv, x in zip(model.free_RVs, values, strict=True)}
-        errors.append(abs(case.log_density(**named)[0] + case.logp_offset - logp))
+        errors.append(abs(case.log_density(**named)[0] + case.logp_offset - logp) / (1 + abs(logp)))
     return np.max(errors)
 
 

@@ -1,0 +1,95 @@
+"""ODE solves inside a recorded program: one for each particle, whatever derivatives are used."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import io_toposort
+
+from pymc_igsmc.graph.program import Recorder, Value
+from pymc_igsmc.ode.op import Solve
+from pymc_igsmc.ode.solver import Result, Solver
+
+# The accept step forgives a rough gradient, so the states alone should set the step. This only
+# binds where they cannot, as at a steady state, whose sensitivities would otherwise be unchecked.
+_ROUGH = 0.03
+
+
+def for_sampling(solver: Solver, directions: Sequence[int]) -> Solver:
+    rough = max(_ROUGH, 2 * solver.rtol)
+    return replace(solver, directions=tuple(directions), sensitivity_rtol=rough)
+
+
+def tightened(solver: Solver) -> Solver:
+    atol = tuple(a / 100 for a in solver.atol)
+    rtol = max(solver.rtol / 100, 1e-14)
+    return replace(solver, rtol=rtol, atol=atol, max_steps=10 * solver.max_steps)
+
+
+def solve_nodes(outputs: Sequence[Variable]) -> list[Apply]:
+    return [node for node in io_toposort([], outputs) if isinstance(node.op, Solve)]
+
+
+class SolveRule:
+    """Records the solves that some outputs need, and collects which particles they failed for."""
+
+    def __init__(
+        self, outputs: Sequence[Variable], change: Callable[[Solver], Solver] | None = None
+    ) -> None:
+        self._orders: dict[Solver, int] = {}
+        for node in solve_nodes(outputs):
+            self._orders[node.op.solver] = max(node.op.order, self._orders.get(node.op.solver, 0))
+        self._change = change
+        self.failures: dict[int, Value] = {}
+
+    def __call__(self, recorder: Recorder, node: Apply, inputs: list[Value]) -> list[Value]:
+        order = max(node.op.order, self._orders.get(node.op.solver, 0))
+        solver = self._change(node.op.solver) if self._change else node.op.solver
+        x = recorder.dense(inputs[0])
+        lead, ones = x.shape[:-1], (1,) * (recorder.rank - 1)
+        solved = recorder.apply(
+            partial(_solve, solver, order, len(lead)),
+            x,
+            key=(solver, order),
+            cost=partial(_cost, solver, order, math.prod(lead)),
+        )
+        failed = recorder.apply(partial(_failed, math.prod(lead), ones), solved, key="failed")
+        self.failures[failed.slot] = failed
+        pick = partial(_derivative, solver, node.op.order, lead, ones)
+        return [recorder.apply(pick, solved, key=("derivative", node.op.order))]
+
+
+def _solve(solver: Solver, order: int, n_lead: int, x: np.ndarray) -> Result:
+    rows = np.moveaxis(x, -1, 0).reshape(-1, x.shape[n_lead])
+    result = solver.solve(rows, order)
+    if order and result.status.any():
+        # The likelihood must not depend on whether derivatives were asked for.
+        failed = result.status.reshape(-1, solver.schedule.n_subjects or 1).any(axis=1)
+        again = np.repeat(failed, solver.schedule.n_subjects or 1)
+        plain = solver.solve(rows[again], 0)
+        result.blocks[again] = 0
+        result.blocks[again, :, :1], result.status[again] = plain.blocks, plain.status
+    return result
+
+
+def _failed(per_particle: int, ones: tuple[int, ...], result: Result) -> np.ndarray:
+    return result.status.reshape(*ones, -1, per_particle).any(axis=-1)
+
+
+def _derivative(
+    solver: Solver, order: int, lead: tuple[int, ...], ones: tuple[int, ...], result: Result
+) -> np.ndarray:
+    _, n_times, n_blocks, n_states = result.blocks.shape
+    labels = np.arange(math.prod(lead) * n_times * n_blocks * n_states)
+    wanted = solver.derivative(labels.reshape(-1, n_times, n_blocks, n_states), order)
+    picked = result.blocks.reshape(-1, len(labels)).T[wanted.ravel()]
+    return picked.reshape(*lead, *wanted.shape[1:], *ones, -1)
+
+
+def _cost(solver: Solver, order: int, per_particle: int, result: Any) -> float:
+    blocks, steps = solver.n_blocks(order), result.steps.mean() + solver.schedule.n_times
+    return per_particle * steps * (20 + blocks * (3 * solver.n_states + solver.equations.size / 5))

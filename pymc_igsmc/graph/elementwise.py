@@ -1,0 +1,123 @@
+"""Elementwise ops and reductions over a batch."""
+
+import importlib
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Apply
+from scipy import special
+
+from pymc_igsmc.graph.contraction import record_contraction, record_sum
+from pymc_igsmc.graph.program import Recorder, Value, is_uniform
+
+
+def _softplus(x: np.ndarray) -> np.ndarray:
+    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+
+
+def _trigamma(x: np.ndarray) -> np.ndarray:
+    return special.zeta(2, x)
+
+
+# Those for which PyTensor names no NumPy function, or a slow one.
+_FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
+    "Sigmoid": lambda x: 1 / (1 + np.exp(-x)),
+    "Softplus": _softplus,
+    "Log1mexp": lambda x: np.where(x < np.log(0.5), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+    "Reciprocal": lambda x: 1 / x,
+    "Clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
+    "Switch": np.where,
+    "TriGamma": _trigamma,
+    "PolyGamma": lambda n, x: special.polygamma(n.astype(int), x),
+    "RoundHalfAwayFromZero": lambda x: np.trunc(x + np.copysign(0.5, x)),
+}
+_SLOW = 10.0  # nanoseconds for one of SciPy's special functions
+
+_REDUCTIONS: dict[str, Any] = {
+    "Mul": np.multiply,
+    "Maximum": np.maximum,
+    "Minimum": np.minimum,
+    "AND": np.logical_and,
+    "OR": np.logical_or,
+}
+
+
+def _numpy_function(op: Any) -> Callable[..., np.ndarray] | None:
+    if type(op).__name__ in _FUNCTIONS:
+        return _FUNCTIONS[type(op).__name__]
+    if getattr(op, "nfunc_spec", None) is None:
+        return None
+    module, _, name = op.nfunc_spec[0].rpartition(".")
+    return getattr(importlib.import_module(module or "numpy"), name, None)
+
+
+def cast(recorder: Recorder, x: Value, dtype: Any) -> Value:
+    """Floats are float64 whatever the graph says."""
+    dtype = np.dtype(np.float64 if np.dtype(dtype).kind == "f" else dtype)
+    if x.example.dtype == dtype:
+        return x
+    return recorder.apply(lambda v: v.astype(dtype), x, key=("cast", dtype), shape=x.shape)
+
+
+def _is_all(x: Value, number: float) -> bool:
+    return x.constant and bool((x.example == number).all())
+
+
+def _chain(recorder: Recorder, function: np.ufunc, terms: list[Value], shape: tuple) -> Value:
+    """A sum or a product, with the constants and then the smallest terms combined first."""
+    if function is np.multiply and any(_is_all(term, 0) for term in terms):
+        return recorder.constant(np.zeros((1,) * len(shape), terms[0].example.dtype))
+    terms = [term for term in terms if not _is_all(term, function.identity)] or terms[:1]
+    result, *others = sorted(terms, key=lambda v: (not v.constant, v.example.size, v.slot))
+    for term in others:
+        factors = (result, term) if function is np.multiply else None
+        result = replace(recorder.apply(function, result, term, shape=shape), factors=factors)
+    return result
+
+
+def elementwise(recorder: Recorder, node: Apply, inputs: list[Value]) -> Value | None:
+    op = getattr(node.op, "scalar_op", node.op)
+    name, dtype = type(op).__name__, np.dtype(node.outputs[0].dtype)
+    shape = np.broadcast_shapes(*(x.shape for x in inputs))
+    if name == "Switch" and (_is_all(inputs[0], 1) or _is_all(inputs[0], 0)):
+        name, inputs = "Identity", [inputs[1 if _is_all(inputs[0], 1) else 2]]
+    if name in ("Second", "Identity", "Cast"):
+        return replace(cast(recorder, inputs[-1], dtype), shape=shape)
+    if dtype.kind != "b":
+        start = 1 if name == "Switch" else 0
+        inputs = inputs[:start] + [cast(recorder, x, dtype) for x in inputs[start:]]
+    if name in ("Add", "Mul"):
+        function = np.add if name == "Add" else np.multiply
+        return replace(_chain(recorder, function, inputs, shape), shape=shape)
+    if name == "TrueDiv" and inputs[0].example.size > inputs[1].example.size:
+        inverse = recorder.apply(np.reciprocal, inputs[1], shape=inputs[1].shape)
+        return replace(_chain(recorder, np.multiply, [inputs[0], inverse], shape), shape=shape)
+    if name == "Pow" and is_uniform(inputs[1]) and inputs[1].example.size == 1:
+        exponent = inputs[1].example.item()  # NumPy has fast paths for Python numbers
+        return recorder.apply(lambda x: x**exponent, inputs[0], key=("pow", exponent), shape=shape)
+    general = _numpy_function(op)
+    if general is None or len(node.outputs) > 1:
+        return None
+    is_slow = "Gamma" in name or type(op).__module__.endswith(".math")
+    cost = (lambda result: _SLOW * result.size / result.shape[-1]) if is_slow else None
+    return cast(recorder, recorder.apply(general, *inputs, shape=shape, cost=cost), dtype)
+
+
+def reduction(recorder: Recorder, node: Apply, x: Value) -> Value | None:
+    name = type(node.op.scalar_op).__name__
+    axes = tuple(range(len(x.shape))) if node.op.axis is None else tuple(sorted(node.op.axis))
+    if name == "Add" and x.factors and x.example.dtype == np.float64:
+        a, b = (replace(factor, shape=x.shape, factors=None) for factor in x.factors)
+        kept = record_contraction(recorder, a, b, axes)
+    elif name == "Add":
+        kept = record_sum(recorder, x, axes)
+    elif name in _REDUCTIONS:
+        reduce = _REDUCTIONS[name].reduce
+        x = recorder.dense(x) if name == "Mul" or 0 in x.shape else x
+        kept = recorder.apply(lambda v: reduce(v, axes, keepdims=True), x, key=(name, axes))
+    else:
+        return None
+    shape = tuple(n for i, n in enumerate(x.shape) if i not in axes)
+    return recorder.apply(lambda v: v.squeeze(axes), kept, key=("squeeze", axes), shape=shape)

@@ -1,0 +1,1 @@
+"""Reading, checking, comparing and drawing what a run returned."""

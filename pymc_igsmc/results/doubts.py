@@ -1,0 +1,117 @@
+"""The reasons to doubt a chain, all read from its recorded statistics."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+_MORE_EFFORT = "more draws or a higher threshold, such as 0.8"
+
+
+class SamplingWarning(UserWarning):
+    """A result may be wrong. The message says why, and what to try."""
+
+
+def disagree(first: float, second: float, *errors: float) -> bool:
+    """Whether two log evidences differ by more than chance allows, and by enough to matter."""
+    return abs(first - second) > 4 * np.linalg.norm(errors) + 0.05
+
+
+def failure_note(stages: Mapping[str, np.ndarray]) -> list[str]:
+    failed, nan, total = (int(stages[k].sum()) for k in ("failed_solves", "nan_likelihoods", "n_evaluations"))
+    counts = [f"{failed:,} had a failed ODE solve"] * (failed > 0)
+    counts += [f"{nan:,} had a NaN likelihood"] * (nan > 0)
+    return [f"of {total:,} points, {' and '.join(counts)}. They count as zero likelihood."] if counts else []
+
+
+def chain_doubts(
+    stages: Mapping[str, np.ndarray], final: Mapping[str, float], settings: Mapping[str, Any]
+) -> list[str]:
+    return _sampling_doubts(stages, settings) + _solver_doubts(stages, final) + _evidence_doubts(final)
+
+
+def _sampling_doubts(stages: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> list[str]:
+    doubts, draws = [], settings["_n_draws"]
+    fixed = [name for name in ("step_size", "n_steps") if f"option_{name}" in settings]
+    remedy = f"leaving out {' and '.join(fixed)}" if fixed else _MORE_EFFORT
+    if stages["ess"].min() < min(0.02 * draws, 20) + 1:
+        doubts.append(
+            f"the population collapsed to an effective sample size of {stages['ess'].min():.1f} at "
+            f"beta={stages['beta'][stages['ess'].argmin()]:.3g}. Use a finer schedule or none, a "
+            "higher threshold, or a higher resample_threshold."
+        )
+    if stages["distinct"][-1] < 0.25 * draws:
+        doubts.append(
+            f"the population collapsed: only {stages['distinct'][-1]:.0f} of the {draws} draws are "
+            f"distinct, since few moves were accepted. Try {remedy}."
+        )
+    # A given number of steps is not meant to undo the correlation in one stage, but over all.
+    correlation = stages["correlation"]
+    left = np.prod(correlation) if "n_steps" in fixed else max(correlation[-1], np.median(correlation) - 0.3)
+    if left > 0.5 + 1 / np.sqrt(draws):
+        doubts.append(
+            f"the moves did not mix: particles kept a correlation of {left:.2f} with where they "
+            "were before. The posterior may have separate modes, whose shares are then uncertain, "
+            f"or a narrow funnel. Compare the chains, and try {remedy}, or a non-centred form."
+        )
+    return doubts
+
+
+def _solver_doubts(stages: Mapping[str, np.ndarray], final: Mapping[str, float]) -> list[str]:
+    doubts, nearby = [], stages["failure_rate"][-1]
+    solver_advice = "If the equations do have solutions there, raise the ODE's max_steps."
+    if nearby > 0.002:
+        solves = stages["failed_solves"][-1] > 0
+        cause, advice = (
+            ("had a failed ODE solve", solver_advice)
+            if solves
+            else ("had a NaN likelihood", "If that is not meant as a constraint, mend the model.")
+        )
+        doubts.append(
+            f"{nearby:.1%} of the points proposed from the posterior {cause}, so failures may "
+            f"have cost posterior mass. {advice}"
+        )
+    elif final["prior_failure_rate"] > 0.25:
+        doubts.append(
+            f"{final['prior_failure_rate']:.0%} of the prior draws had a failed ODE solve, so "
+            f"failures may have cost posterior mass in a mode of its own. {solver_advice}"
+        )
+    if final["solver_error"] > 0.1:
+        doubts.append(
+            f"the ODE solver's error changes the log likelihood by {final['solver_error']:.2g} "
+            "at the posterior. Give the ODE a smaller rtol or atol."
+        )
+    return doubts
+
+
+def _evidence_doubts(final: Mapping[str, float]) -> list[str]:
+    doubts = []
+    bridge, tempering = final["log_marginal_likelihood"], final["tempering_log_evidence"]
+    errors = final["log_marginal_likelihood_se"], final["tempering_se"]
+    if final["bridged"] == 0:
+        doubts.append(
+            "bridge sampling could not work, as no fitted mixture overlaps the posterior enough. "
+            "The evidence falls back on the tempering estimate. More draws may help."
+        )
+    if final["from_start"]:
+        consequence = (
+            "The bridge estimate holds if the particles found every mode, but nothing checks it."
+            if final["bridged"] == 1
+            else "There is no other estimate, so do not use this evidence."
+        )
+        doubts.append(
+            "the run began from `start`, which makes the tempering estimate of the evidence "
+            f"invalid unless those points were prior draws. {consequence}"
+        )
+    elif disagree(bridge, tempering, *errors):
+        doubts.append(
+            f"the bridge and tempering estimates of the log evidence disagree: {bridge:.2f} ± "
+            f"{errors[0]:.2f} against {tempering:.2f} ± {errors[1]:.2f}. A mode may have been lost "
+            f"or found late. Try {_MORE_EFFORT}."
+        )
+    if final["pareto_k"] > 0.7 and errors[0] > 0.03:
+        doubts.append(
+            f"the bridge's importance weights are heavy-tailed (Pareto k = {final['pareto_k']:.2f}), "
+            "so the evidence's standard error may be too small. Try more draws."
+        )
+    return doubts

@@ -1,0 +1,157 @@
+"""The model evidence with its error, and comparing models by it."""
+
+import itertools
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp, softmax
+
+from pymc_igsmc.checks import number
+from pymc_igsmc.results.doubts import SamplingWarning, chain_doubts, disagree
+from pymc_igsmc.results.storage import VERSION_KEY, tidy
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What `evidence` returns.
+
+    Attributes
+    ----------
+    log_evidence, standard_error
+        The estimate from all chains, and its Monte Carlo error.
+    method
+        "bridge", "tempering", or "mixed" if the chains differ in that.
+    by_chain
+        Each chain's log evidence.
+    tempering_by_chain
+        Each chain's estimate from tempering alone.
+    warnings
+        The reasons to doubt it, as they were warned of.
+    """
+
+    log_evidence: float
+    standard_error: float
+    method: str
+    by_chain: tuple[float, ...]
+    tempering_by_chain: tuple[float, ...]
+    warnings: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return f"log evidence {self.log_evidence:.3f} ± {self.standard_error:.3f} ({self.method})"
+
+
+def evidence(idata: Any) -> Evidence:
+    """The log marginal likelihood of a result of `pm.sample_smc`, fresh or read from disk.
+
+    It gives a `SamplingWarning` for each reason to doubt the estimate.
+    """
+    result = _estimate(idata)
+    for doubt in result.warnings:
+        warnings.warn(doubt, SamplingWarning, stacklevel=2)
+    return result
+
+
+def _estimate(idata: Any) -> Evidence:
+    stats = tidy(idata)
+    ours, finals, doubts = VERSION_KEY in stats.attrs, [], []
+    for chain, n_stages in enumerate(np.isfinite(stats["beta"].values).sum(axis=1)):
+        stages = {str(name): table.values[chain, :n_stages] for name, table in stats.items()}
+        finals.append({name: float(column[-1]) for name, column in stages.items()})
+        if ours:
+            doubts += [f"Chain {chain}: {doubt}" for doubt in chain_doubts(stages, finals[-1], stats.attrs)]
+
+    def column(name: str) -> np.ndarray:
+        return np.array([final.get(name, np.nan) for final in finals])
+
+    estimates, errors, n = column("log_marginal_likelihood"), column("log_marginal_likelihood_se"), len(finals)
+    # Each chain estimates the evidence itself without bias, so that is what is averaged.
+    log_evidence = logsumexp(estimates) - np.log(n)
+    within = np.linalg.norm(softmax(estimates) * errors)
+    between = estimates.std(ddof=1) / np.sqrt(n) if n > 1 else np.nan
+    if not ours:
+        doubts.append(
+            "This result is from one of PyMC's own kernels, whose evidence can be far off with "
+            "nothing to show it. Sample with kernel=MMALAKernel for an estimate that is checked."
+        )
+    pairs = itertools.combinations(range(n), 2)
+    if any(disagree(estimates[i], estimates[j], errors[i], errors[j]) for i, j in pairs):
+        doubts.append(
+            f"The chains disagree on the log evidence: {', '.join(f'{x:.2f}' for x in estimates)}. "
+            "Some may have missed a mode, in which case the highest is nearest the truth. Try more "
+            "draws or a higher threshold, such as 0.8."
+        )
+    bridged = column("bridged") == 1
+    return Evidence(
+        float(log_evidence),
+        float(np.fmax(within, between)),
+        "bridge" if bridged.all() else "mixed" if bridged.any() else "tempering",
+        tuple(estimates.tolist()),
+        tuple((column("tempering_log_evidence") if ours else estimates).tolist()),
+        tuple(doubts),
+    )
+
+
+def compare(results: Mapping[str, Any], prior: Mapping[str, float] | None = None) -> pd.DataFrame:
+    """Rank models of the same data by their evidence.
+
+    Parameters
+    ----------
+    results
+        The results of `pm.sample_smc`, by the names of their models.
+    prior
+        The models' prior weights, by name. They are equal by default.
+
+    Returns
+    -------
+    A row for each model, the most probable first. The columns are ``log_evidence``,
+    ``log_bayes_factor`` against the first row and ``probability``, each followed by its standard
+    error under the same name with ``_se``, and ``warning``, which is True for a doubtful evidence.
+    """
+    if not isinstance(results, Mapping) or len(results) < 2:
+        raise ValueError(
+            "results must be a dict of two or more results by name, such as "
+            "{'SIR': idata_1, 'SEIR': idata_2}."
+        )
+    if prior is not None and set(prior) != set(results):
+        raise ValueError(f"prior has {sorted(prior)}. Give a weight to each of {sorted(results)}.")
+    weights = [number(f"prior[{k!r}]", prior[k], above=0) if prior else 1 for k in results]
+    found = {name: _estimate(idata) for name, idata in results.items()}
+    doubts = [f"{name}: {doubt}" for name, result in found.items() for doubt in result.warnings]
+    for doubt in doubts + _other_data(results):
+        warnings.warn(doubt, SamplingWarning, stacklevel=2)
+
+    log_evidence = np.array([result.log_evidence for result in found.values()])
+    errors = np.array([result.standard_error for result in found.values()])
+    probability = softmax(log_evidence + np.log(weights))
+    best = probability.argmax()
+    slopes = np.diag(probability) - np.outer(probability, probability)
+    table = {
+        "log_evidence": log_evidence,
+        "log_evidence_se": errors,
+        "log_bayes_factor": log_evidence - log_evidence[best],
+        "log_bayes_factor_se": np.hypot(errors, errors[best]) * (np.arange(len(errors)) != best),
+        "probability": probability,
+        "probability_se": np.linalg.norm(slopes * errors, axis=1),
+        "warning": [bool(result.warnings) for result in found.values()],
+    }
+    order = np.argsort(-log_evidence - np.log(weights), kind="stable")
+    return pd.DataFrame(table, index=pd.Index(list(results), name="model")).iloc[order]
+
+
+def _other_data(results: Mapping[str, Any]) -> list[str]:
+    seen = {
+        name: np.sort(np.concatenate([[], *(x.values.ravel() for x in idata.observed_data.data_vars.values())]))
+        for name, idata in results.items()
+        if hasattr(idata, "observed_data")
+    }
+    seen = {name: values for name, values in seen.items() if len(values)}
+    return [
+        f"'{a}' and '{b}' were fitted to different data, so their Bayes factor means nothing. Give "
+        "both the same observations, on the same scale."
+        for a, b in itertools.pairwise(seen)
+        if seen[a].shape != seen[b].shape or not np.allclose(seen[a], seen[b], atol=0, equal_nan=True)
+    ]

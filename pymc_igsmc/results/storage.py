@@ -1,0 +1,117 @@
+"""How a run's statistics are laid out in ``sample_stats``, and reading them back."""
+
+import json
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+FORMAT_VERSION = 1
+VERSION_KEY = "igsmc_format"
+SHAPES_KEY = "population_shapes"
+POPULATIONS = "packed_populations"
+
+_PADDING = 1024
+_LABELS = 3  # stage, beta and weight come before each kept particle's values
+
+
+def padded_length(n_stages: int) -> int:
+    """The same for chains that cannot know each other's numbers of stages."""
+    length = _PADDING
+    while length < n_stages:
+        length *= 16
+    return length
+
+
+def pack(
+    kept: list[np.ndarray],
+    constrain: Callable[[np.ndarray], list[np.ndarray]],
+    capacity: int,
+    length: int,
+) -> np.ndarray:
+    """Lay (capacity, draws, labels and values) out flat in ``length`` rows, padded with NaN."""
+    tables = [
+        np.column_stack([x[:, :_LABELS], *(v.reshape(len(x), -1) for v in constrain(x[:, _LABELS:]))])
+        for x in kept
+    ]
+    packed = np.full((length, math.ceil(capacity * tables[0].size / length)), np.nan)
+    packed.ravel()[: len(tables) * tables[0].size] = np.ravel(tables)
+    return packed
+
+
+def _sample_stats(idata: Any) -> tuple[xr.Dataset, int]:
+    if isinstance(idata, xr.Dataset):
+        stats, n_chains = idata, idata.sizes.get("chain", 1)
+    elif hasattr(idata, "sample_stats") and hasattr(idata, "posterior"):
+        stats, n_chains = idata.sample_stats, idata.posterior.sizes["chain"]
+        stats = stats if isinstance(stats, xr.Dataset) else stats.to_dataset()
+    else:
+        raise TypeError(
+            f"Expected the result of pm.sample_smc, not {type(idata).__name__}. Sample with "
+            "return_inferencedata=True, or read a saved result with arviz.from_netcdf."
+        )
+    if "beta" not in stats:
+        raise ValueError("This result has no 'beta' in its sample_stats. Use one from pm.sample_smc.")
+    if stats.attrs.get(VERSION_KEY, 0) > FORMAT_VERSION:
+        raise ValueError(
+            f"This result has format version {stats.attrs[VERSION_KEY]}, and this release reads up "
+            f"to {FORMAT_VERSION}. Upgrade pymc-igsmc."
+        )
+    return stats, n_chains
+
+
+def _by_chain(variable: xr.DataArray, n_chains: int) -> list[np.ndarray]:
+    """PyMC's shapes vary with its version, the number of chains and whether their lengths match."""
+    rows = variable.values.reshape(n_chains, -1)
+    ragged = rows.dtype == object and np.ndim(rows.flat[0]) > 0
+    return [np.asarray(np.ravel(row[0]) if ragged else row, dtype=float) for row in rows]
+
+
+def tidy(idata: Any) -> xr.Dataset:
+    """A run's statistics as floats over (chain, stage), with NaN after a chain's last stage.
+
+    Those that describe a whole chain, such as ``log_marginal_likelihood``, stand at its last
+    stage. It also reads the results of PyMC's own SMC kernels.
+    """
+    stats, n_chains = _sample_stats(idata)
+    lengths = [int(np.isfinite(betas).sum()) for betas in _by_chain(stats["beta"], n_chains)]
+    tables = {}
+    for name in stats.data_vars:
+        if name != POPULATIONS:
+            table = np.full((n_chains, max(lengths)), np.nan)
+            for row, values, n in zip(table, _by_chain(stats[name], n_chains), lengths, strict=True):
+                row[:n] = values[:n]
+            tables[name] = ("chain", "stage"), table
+    coords = {"chain": np.arange(n_chains), "stage": np.arange(max(lengths))}
+    return xr.Dataset(tables, coords, stats.attrs)
+
+
+def populations(idata: Any) -> xr.Dataset:
+    """The populations that ``keep_populations`` kept, from the prior's to the posterior's.
+
+    The free variables and ``weight`` are over (chain, population, draw). ``beta`` and ``stage``
+    are over (chain, population), with stage -1 for the prior. Shorter chains end in NaN.
+    """
+    stats, n_chains = _sample_stats(idata)
+    if POPULATIONS not in stats:
+        raise ValueError("This result kept no populations. Sample with keep_populations=True.")
+    shapes = json.loads(stats.attrs[SHAPES_KEY])
+    ends = np.cumsum([_LABELS, *map(math.prod, shapes.values())])
+    size = int(stats.attrs["option_keep_populations"]), int(stats.attrs["_n_draws"]), ends[-1]
+    rows = _by_chain(stats[POPULATIONS], n_chains)
+    table = np.array([row[: math.prod(size)].reshape(size) for row in rows])
+    table = table[:, np.isfinite(table[:, :, 0, 0]).any(axis=0)]
+    dims = ("chain", "population", "draw")
+    variables = {
+        "stage": (dims[:2], table[:, :, 0, 0] - 1),
+        "beta": (dims[:2], table[:, :, 0, 1]),
+        "weight": (dims, table[..., 2]),
+    }
+    labels = xr.Dataset(variables, {dim: np.arange(n) for dim, n in zip(dims, table.shape, strict=False)})
+    values = {}
+    for (name, shape), start, end in zip(shapes.items(), ends, ends[1:], strict=False):
+        own = [f"{name}_dim_{i}" for i in range(len(shape))]
+        values[name] = (*dims, *own), table[..., start:end].reshape(*table.shape[:3], *shape)
+    return labels.assign(values)

@@ -1,0 +1,306 @@
+"""The adapter between PyMC's hooks and a chain, which all our kernels share."""
+
+import difflib
+import inspect
+import json
+import multiprocessing
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pymc.smc.kernels import SMC_KERNEL
+from pytensor.compile.mode import Mode
+from rich.progress import TextColumn
+from rich.table import Column
+from threadpoolctl import ThreadpoolController
+
+from pymc_igsmc.checks import choice, integer
+from pymc_igsmc.compat import pareto_shape
+from pymc_igsmc.geometry.compiler import PRIOR_TERMS
+from pymc_igsmc.results import storage
+from pymc_igsmc.results.doubts import chain_doubts, failure_note
+from pymc_igsmc.sampling.checkpoints import Checkpoints
+from pymc_igsmc.sampling.problem import digest, prepare
+from pymc_igsmc.sampling.reporting import Beta, Columns, Parcel, deliver
+from pymc_igsmc.sampling.workers import Threads
+from pymc_igsmc.smc.chain import FINAL_STATS, STAGE_STATS, Chain
+from pymc_igsmc.smc.population import Detail
+from pymc_igsmc.smc.settings import Settings
+from pymc_igsmc.smc.target import Target
+
+_SOLVER_CHECK_SIZE = 64
+
+
+class Kernel(SMC_KERNEL):
+    """PyMC builds one of these, and then runs each chain on it or on a pickled copy."""
+
+    _proposal: ClassVar[str]
+    _not_applicable: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(
+        self,
+        draws: int = 2000,
+        start: dict[str, np.ndarray] | None = None,
+        model: pm.Model | None = None,
+        random_seed: Any = None,
+        threshold: float = 0.5,
+        compile_kwargs: dict[str, Any] | None = None,
+        *,
+        drift: str | None = None,
+        prior_term: str | None = None,
+        step_size: float | None = None,
+        n_steps: int | None = None,
+        extra_moves: bool | None = None,
+        schedule: Any = None,
+        resample_threshold: float = 1.0,
+        resampling: str = "systematic",
+        bridge: bool = True,
+        keep_populations: bool | int = False,
+        checkpoint: Any = None,
+        threads: int | None = None,
+        executor: Any = None,
+        **unknown: Any,
+    ) -> None:
+        # The base class's constructor compiles functions of one point that we would never call.
+        given = {"drift": drift, "prior_term": prior_term}
+        self._refuse([*unknown, *(k for k in self._not_applicable if given[k] is not None)])
+        self._settings = Settings(
+            self._proposal,
+            draws,
+            threshold,
+            "simplified" if drift is None else drift,
+            step_size,
+            n_steps,
+            extra_moves,
+            schedule,
+            resample_threshold,
+            resampling,
+            bridge,
+            keep_populations,
+        )
+        self._prior_term = choice("prior_term", "spread" if prior_term is None else prior_term, PRIOR_TERMS)
+        threads = None if threads is None else integer("threads", threads, least=1)
+        model = pm.modelcontext(model)
+        self._problem = prepare(model, self._settings, self._prior_term, compile_kwargs)
+        evaluator = self._problem.evaluator
+
+        self.draws, self.threshold, self.start = self._settings.draws, threshold, start
+        self.rng = np.random.default_rng(random_seed)
+        self.variables = model.value_vars
+        self.var_info = {k: (s, int(np.prod(s))) for k, s in self._problem.shapes.items()}
+        kept = (storage.POPULATIONS,) if self._settings.keep_populations else ()
+        self.stats_dtypes_shapes = {name: (float, []) for name in FINAL_STATS + STAGE_STATS + kept}
+        self.beta, self._chains_begun = 0.0, 0
+
+        self._checkpoints = None
+        if checkpoint is not None:
+            self._checkpoints = Checkpoints(checkpoint, self._identity(model), evaluator)
+        self._workers = Threads(evaluator, threads) if executor is None else _cluster(evaluator, executor)
+        if bridge:
+            pareto_shape()  # imported once here, not in each forked worker
+
+    def _refuse(self, unknown: list[str]) -> None:
+        if not unknown:
+            return
+        parameters = inspect.signature(Kernel.__init__).parameters.values()
+        options = ["threshold"] + [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+        options = [name for name in options if name not in self._not_applicable]
+        close = difflib.get_close_matches(unknown[0], options, n=1)
+        advice = f"Did you mean '{close[0]}'?" if close else "Leave it out."
+        raise TypeError(
+            f"{type(self).__name__} has no option '{unknown[0]}'. {advice} Its options are "
+            f"{', '.join(options)}."
+        )
+
+    def _identity(self, model: pm.Model) -> dict[str, dict[str, Any]]:
+        data = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        return {
+            "settings": self._settings.as_dict() | {"prior_term": self._prior_term},
+            "variables": dict(self._problem.shapes),
+            "data": {name: digest(value.eval(mode=Mode("py", None))) for name, value in data.items()},
+        }
+
+    def initialize(self, start: dict[str, np.ndarray] | None, rng: np.random.Generator) -> None:
+        self._workers.enter()
+        problem, self.start, self.rng = self._problem, start, rng
+        self._index = _worker_index()
+        self._in_worker = self._index is not None
+        self._index = self._chains_begun if self._index is None else self._index
+        self._chains_begun += 1
+        self._doubts: list[str] = []
+        self._blas = ThreadpoolController()
+        self.beta, self.iteration = 0.0, 0
+
+        evaluator = problem.evaluator
+        costs = {detail: evaluator.cost(detail) for detail in evaluator.recorded}
+        target = Target(evaluator, problem.layout.n_continuous, costs, problem.metric_is_complete)
+        self._chain = Chain(target, self._settings, problem.layout.size, rng)
+        positions = problem.start_positions(start, self.draws) if start else None
+        self._origin = {
+            "seed": str(rng.bit_generator.state["state"]),
+            "start": None if positions is None else digest(positions),
+        }
+        if not self._resume():
+            with self._working():
+                self._chain.begin(lambda n: problem.prior_positions(rng, n), positions)
+        self._publish()
+
+    def _resume(self) -> bool:
+        if self._checkpoints is None:
+            return False
+        saved = self._checkpoints.load(self._index, self._origin["start"])
+        if saved is None:
+            return False
+        if saved.header["seed"] != self._origin["seed"]:
+            self._doubts.append(
+                f"{self._checkpoints.path(self._index)} was begun with another random seed, or with "
+                "none, and that run was continued. For a fresh run, give another checkpoint folder."
+            )
+        self._origin["seed"] = saved.header["seed"]
+        self._chain.restore(saved.header["chain"], saved.arrays)
+        return True
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        # BLAS splits its sums by thread, which would make the draws depend on how chains are run.
+        with self._blas.limit(limits=1), self._workers.running() as evaluate:
+            self._chain.target.evaluate = evaluate
+            yield
+
+    def _publish(self) -> None:
+        """Keep up the attributes that PyMC's kernels have."""
+        chain = self._chain
+        self.tempered_posterior = chain.population.position
+        self.prior_logp = chain.population.log_prior
+        self.likelihood_logp = chain.population.log_likelihood
+        self.tempered_posterior_logp = chain.population.tempered(Detail.VALUE, chain.beta)
+        self.weights = np.exp(chain.log_weights)
+        self.resampling_indexes = chain.parents
+        self.log_marginal_likelihood = chain.log_evidence
+
+    @property
+    def _finished(self) -> bool:
+        return bool(self._chain.stages) and self._chain.stages[-1]["beta"] == 1
+
+    def update_beta_and_weights(self) -> None:
+        chain = self._chain
+        if not self._finished:
+            chain.reweight()
+        self.iteration, self.beta = len(chain.stages) + 1, Beta(chain.beta)
+        self.beta.accept_rate = chain.stages[-1]["accept_rate"] if chain.stages else np.nan
+        self._publish()
+
+    def resample(self) -> None:
+        if not self._finished:
+            self._chain.resample()
+        self._publish()
+
+    def mutate(self) -> None:
+        chain = self._chain
+        if not self._finished:
+            with self._working():
+                chain.move()
+                if chain.beta == 1:
+                    chain.estimate_evidence(pareto_shape())
+                    chain.final["solver_error"] = self._solver_error()
+            self._save()
+        self._publish()
+        if self._finished:
+            self._workers.leave()
+            values = self._problem.all_values(chain.population.position, self.rng)
+            self.tempered_posterior = values.astype(pytensor.config.floatX)
+            self.log_marginal_likelihood = chain.final["log_marginal_likelihood"]
+            self.beta.accept_rate = chain.stages[-1]["accept_rate"]
+
+    def _solver_error(self) -> float:
+        """How much tighter tolerances change the log likelihood of some final particles."""
+        strict = self._problem.strict_evaluator
+        if strict is None:
+            return np.nan
+        sample = self._chain.population[:: max(self.draws // _SOLVER_CHECK_SIZE, 1)]
+        change = strict(sample.position, Detail.VALUE).log_likelihood - sample.log_likelihood
+        change = change[np.isfinite(change)]
+        return float(np.sqrt(np.mean(change**2))) if len(change) else np.nan
+
+    def _save(self) -> None:
+        if self._checkpoints is None:
+            return
+        values, arrays = self._chain.state()
+        try:
+            self._checkpoints.save(self._index, self._origin | {"chain": values}, arrays)
+        except OSError as error:
+            doubt = (
+                f"The checkpoint {self._checkpoints.path(self._index)} could not be written "
+                f"({error.strerror or error}). The run went on in memory, and its result is whole."
+            )
+            self._doubts += [] if doubt in self._doubts else [doubt]
+
+    def sample_stats(self) -> Columns:
+        chain = self._chain
+        if not self._finished:
+            return Columns()
+        columns = Columns.of(chain.stages, chain.final)
+        if self._problem.constrain:
+            capacity, length = self._settings.keep_populations, len(columns["beta"])
+            constrain = self._problem.constrain[1]
+            columns[storage.POPULATIONS] = storage.pack(chain.kept, constrain, capacity, length)
+        return columns
+
+    def sample_settings(self) -> dict[str, Any]:
+        chain, problem = self._chain, self._problem
+        settings = {
+            "_n_draws": self.draws,
+            "_n_tune": int(chain.stages[-1]["n_steps"]),
+            "kernel": type(self).__name__,
+            "prior_term": self._prior_term,
+            storage.VERSION_KEY: storage.FORMAT_VERSION,
+        }
+        for name, value in self._settings.as_dict().items():
+            if value is not None and name not in ("proposal", "schedule"):
+                settings[f"option_{name}"] = int(value) if isinstance(value, bool) else value
+        settings["threshold"] = settings.pop("option_threshold")
+        if problem.constrain:
+            names, constrain = problem.constrain
+            shapes = [x.shape[1:] for x in constrain(chain.population.position[:2])]
+            settings[storage.SHAPES_KEY] = json.dumps(dict(zip(names, shapes, strict=True)))
+
+        stats = {name: np.array([stage[name] for stage in chain.stages]) for name in STAGE_STATS}
+        label = f"Chain {self._index}: "
+        notes = [label + note for note in failure_note(stats)]
+        doubts = [label + doubt for doubt in chain_doubts(stats, chain.final, settings)]
+        send: Callable[..., dict[str, Any]] = Parcel if self._in_worker else deliver
+        return send(settings, notes, self._doubts + doubts)
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list, dict[str, list]]:
+        columns = [
+            TextColumn("{task.fields[beta]:.4g}", table_column=Column("Beta", ratio=1)),
+            TextColumn("{task.fields[accept_rate]:.2f}", table_column=Column("Accept", ratio=1)),
+        ]
+        return columns, {"beta": [0.0] * n_chains, "accept_rate": [np.nan] * n_chains}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable[[dict], dict]]:
+        def update(stats: dict[str, Any]) -> dict[str, float]:
+            beta = stats.get("beta", 0.0)
+            return {"beta": float(beta), "accept_rate": getattr(beta, "accept_rate", np.nan)}
+
+        return (update,)
+
+
+def _worker_index() -> int | None:
+    """The chain's number if it has a process of its own. PyMC only tells it by the name."""
+    match = re.fullmatch(r"smc_worker_chain_(\d+)", multiprocessing.current_process().name)
+    return int(match[1]) if match else None
+
+
+def _cluster(evaluator: Any, executor: Any) -> Any:
+    try:
+        from pymc_igsmc.sampling.cluster import Cluster
+    except ImportError as error:
+        raise ImportError("executor= needs Dask. Install it with: pip install distributed") from error
+    return Cluster(evaluator, executor)

@@ -1,0 +1,69 @@
+"""The kernels to pass to `pm.sample_smc`."""
+
+from pymc_igsmc.sampling.base import Kernel
+
+
+class MMALAKernel(Kernel):
+    """Tempered SMC with manifold MALA moves: ``pm.sample_smc(kernel=MMALAKernel, ...)``.
+
+    No option needs setting. Those below are passed to `pm.sample_smc` as keywords.
+
+    Parameters
+    ----------
+    threshold : float, default 0.5
+        The share of the effective sample size that each step in beta keeps. A higher one gives
+        more stages.
+    drift : {"simplified", "full", "published"}, default "simplified"
+        How the drift uses the metric's derivative: not at all, as Xifara et al. do, or as Sim,
+        Filippi and Stumpf do. All sample the same posterior.
+    prior_term : {"spread", "hessian"}, default "spread"
+        The prior's part of the metric: from the spread of its draws and its hierarchy, or minus
+        the Hessian of its log density.
+    step_size : float, optional
+        A fixed step size, with Euler's discretisation. By default it adapts.
+    n_steps : int, optional
+        A fixed number of moves a stage. By default the particles move until they have lost most
+        of their correlation with where the stage found them.
+    extra_moves : bool, optional
+        Whether moves fitted to the population share the work. By default they do, unless
+        ``step_size`` or ``n_steps`` is given.
+    schedule : list of float, optional
+        Fixed betas that rise to 1, as from `geometric_schedule`.
+    resample_threshold : float, default 1
+        Resample only when the effective sample size is below this share of the draws, and carry
+        the weights otherwise. The last stage always resamples.
+    resampling : {"systematic", "multinomial"}, default "systematic"
+    bridge : bool, default True
+        Whether to refine the evidence by bridge sampling at the end.
+    keep_populations : bool or int, default False
+        Keep the intermediate populations for `populations`. A number caps how many are kept; True
+        keeps all of a given schedule, or else up to 32.
+    checkpoint : path, optional
+        A folder to save each chain in after every stage. The same call resumes from it.
+    threads : int, optional
+        Threads for each chain. By default the running chains share the machine's cores.
+    executor : distributed.Client or str, optional
+        A Dask client, or its scheduler's address, to evaluate the particles on.
+    """
+
+    _proposal = "langevin"
+
+
+class OzakiKernel(Kernel):
+    """As `MMALAKernel`, with Ozaki's discretisation, which follows the drift's Jacobian.
+
+    It takes the same options, and needs one more order of derivatives.
+    """
+
+    _proposal = "ozaki"
+
+
+class RandomWalkKernel(Kernel):
+    """As `MMALAKernel`, with a random walk on the particles' covariance. It needs no gradient.
+
+    It takes the same options but for ``drift`` and ``prior_term``. The step's covariance is
+    ``step_size**2`` times that of the particles.
+    """
+
+    _proposal = "random walk"
+    _not_applicable = ("drift", "prior_term")

@@ -1,0 +1,61 @@
+"""Getting a chain's statistics, warnings and progress through PyMC's hooks to the user."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pymc_igsmc.results.doubts import SamplingWarning
+from pymc_igsmc.results.storage import padded_length
+
+logger = logging.getLogger("pymc.igsmc")
+
+
+class Beta(float):
+    """The progress bar is given beta alone, so the acceptance rate rides along on it."""
+
+    accept_rate = np.nan
+
+
+class Columns(dict):
+    """Whole columns of statistics, of which ``items`` gives one element at a time.
+
+    PyMC appends each item to a list for its name, and can only save those lists if every chain's
+    are equally long. So a chain reports nothing until its end, and then padded columns.
+    """
+
+    def items(self) -> Iterator[tuple[str, Any]]:  # type: ignore[override]
+        return ((name, value) for name, column in super().items() for value in column)
+
+    @classmethod
+    def of(cls, stages: list[dict[str, float]], final: dict[str, float]) -> "Columns":
+        """Values that belong to the whole run fill their columns from the last stage on."""
+        count, length = len(stages), padded_length(len(stages))
+        columns = {name: [stage[name] for stage in stages] + [np.nan] * (length - count) for name in stages[0]}
+        for name, value in final.items():
+            columns[name] = [np.nan] * (count - 1) + [float(value)] * (length - count + 1)
+        return cls(columns)
+
+
+def deliver(settings: dict[str, Any], notes: list[str], doubts: list[str]) -> dict[str, Any]:
+    for note in notes:
+        logger.warning(note)
+    for doubt in doubts:
+        warnings.warn(doubt, SamplingWarning, stacklevel=2)
+    return settings
+
+
+class Parcel(dict):
+    """A worker's settings, which deliver its messages when the parent process unpickles them.
+
+    A warning raised in the worker would never reach the user's filters or notebook.
+    """
+
+    def __init__(self, settings: dict[str, Any], notes: list[str], doubts: list[str]) -> None:
+        super().__init__(settings)
+        self._messages = notes, doubts
+
+    def __reduce__(self) -> tuple:
+        return deliver, (dict(self), *self._messages)

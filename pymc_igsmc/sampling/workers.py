@@ -1,0 +1,96 @@
+"""Running a population's blocks on this machine's idle cores."""
+
+import multiprocessing
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+
+from pymc_igsmc.geometry.evaluator import Evaluator
+from pymc_igsmc.smc.population import Detail, Evaluate, Population
+
+# A block that takes less is mostly Python, which threads cannot share.
+_WORTH_A_THREAD = 4e6
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Threads:
+    """Shares the cores among the chains that are at work.
+
+    PyMC does not tell a kernel how many those are. So each chain that has a process of its own
+    keeps a file in a temporary folder while it runs, and counts the files.
+    """
+
+    def __init__(self, evaluator: Evaluator, count: int | None) -> None:
+        self._evaluator, self._count = evaluator, count
+        self._roll: Path | None = None
+
+    def __getstate__(self) -> dict:
+        if self._roll is None and self._count is None:
+            with suppress(OSError):
+                self._roll = Path(tempfile.mkdtemp(prefix="pymc-igsmc-"))
+                weakref.finalize(self, _remove, self._roll, os.getpid())
+        return self.__dict__
+
+    def _mark(self) -> Path | None:
+        return self._roll and self._roll / str(os.getpid())
+
+    def enter(self) -> None:
+        with suppress(OSError):
+            if mark := self._mark():
+                mark.touch()
+
+    def leave(self) -> None:
+        with suppress(OSError):
+            if mark := self._mark():
+                mark.unlink()
+
+    def share(self) -> int:
+        if self._count is not None:
+            return self._count
+        if self._roll is None:
+            return 1 if multiprocessing.current_process().daemon else available_cores()
+        try:
+            return max(available_cores() // max(len(os.listdir(self._roll)), 1), 1)
+        except OSError:
+            return 1
+
+    @contextmanager
+    def running(self) -> Iterator[Evaluate]:
+        """No thread outlives a stage, so none is there when a later run forks."""
+        evaluator = self._evaluator
+        with ThreadPoolExecutor(self._count or available_cores()) as pool:
+
+            def evaluate(position: np.ndarray, detail: Detail) -> Population:
+                blocks = evaluator.blocks(len(position), detail)
+                work = evaluator.cost(detail) * len(position) / len(blocks)
+                count = min(self.share(), len(blocks)) if work > _WORTH_A_THREAD else 1
+                if count == 1:
+                    return evaluator(position, detail)
+                waiting, done = iter(list(enumerate(blocks))), {}
+
+                def drain() -> None:
+                    for i, rows in waiting:
+                        done[i] = evaluator.block(position[rows], detail)
+
+                helpers = [pool.submit(drain) for _ in range(count - 1)]
+                drain()
+                for helper in helpers:
+                    helper.result()
+                return Population.concatenate([done[i] for i in range(len(blocks))])
+
+            yield evaluate
+
+
+def _remove(folder: Path, owner: int) -> None:
+    if os.getpid() == owner:
+        shutil.rmtree(folder, ignore_errors=True)

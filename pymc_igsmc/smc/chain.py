@@ -1,0 +1,206 @@
+"""One run of tempered SMC, a stage at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_igsmc.smc import weights
+from pymc_igsmc.smc.bridge import bridge
+from pymc_igsmc.smc.gradient_free import DiscreteWalk, Independent, RandomWalk
+from pymc_igsmc.smc.langevin import ManifoldLangevin, PopulationLangevin
+from pymc_igsmc.smc.linalg import n_distinct
+from pymc_igsmc.smc.mixing import Mixer
+from pymc_igsmc.smc.move import Halves, Move
+from pymc_igsmc.smc.ozaki import Ozaki
+from pymc_igsmc.smc.population import Detail, Population
+from pymc_igsmc.smc.settings import Settings
+from pymc_igsmc.smc.target import Target
+from pymc_igsmc.smc.tempering import fisher_length, next_beta
+
+STAGE_STATS = (
+    "beta",
+    "ess",
+    "resampled",
+    "accept_rate",
+    "step_size",
+    "n_steps",
+    "correlation",
+    "distinct",
+    "fisher_length",
+    "n_evaluations",
+    "failed_solves",
+    "nan_likelihoods",
+    "failure_rate",
+)
+FINAL_STATS = (
+    "log_marginal_likelihood",
+    "log_marginal_likelihood_se",
+    "tempering_log_evidence",
+    "tempering_se",
+    "bridged",
+    "pareto_k",
+    "from_start",
+    "prior_failure_rate",
+    "solver_error",
+)
+MOST_PRIOR_BATCHES = 50
+
+
+def own_move(target: Target, settings: Settings) -> Move:
+    if settings.proposal == "random walk" or Detail.GRADIENT not in target.costs:
+        return RandomWalk(target, settings.step_size)
+    if max(target.costs) == Detail.GRADIENT:
+        return PopulationLangevin(target, settings.step_size)
+    kind = Ozaki if settings.proposal == "ozaki" else ManifoldLangevin
+    return kind(target, settings.drift, settings.step_size)
+
+
+def _mixer(target: Target, settings: Settings, size: int) -> Mixer:
+    essential = [own_move(target, settings)] if target.n_continuous else []
+    if size > target.n_continuous:
+        essential.append(DiscreteWalk(target))
+    extra: list[Move] = []
+    if settings.extra_moves:
+        extra.append(Independent(target))
+        if isinstance(essential[0], ManifoldLangevin):
+            extra.append(PopulationLangevin(target))
+    return Mixer(essential, extra)
+
+
+class Chain:
+    """Call `begin` or `restore`, then `reweight`, `resample` and `move` until beta is 1."""
+
+    def __init__(self, target: Target, settings: Settings, size: int, rng: np.random.Generator) -> None:
+        self.target, self.settings, self.rng = target, settings, rng
+        self.mixer = _mixer(target, settings, size)
+        self.beta = self.log_evidence = self._variance = 0.0
+        self.log_weights = weights.equal_log_weights(settings.draws)
+        self.stages: list[dict[str, float]] = []
+        self.final = dict.fromkeys(FINAL_STATS, np.nan)
+        # Each particle's parent at the last resampling, and its ancestor in the first population.
+        self.parents = np.arange(settings.draws)
+        self._founders = np.arange(settings.draws)
+        self.kept: list[np.ndarray] = []
+
+    def begin(self, draw_prior: Callable[[int], np.ndarray], start: np.ndarray | None) -> None:
+        """Fill the population with particles of positive likelihood, and count the mass lost."""
+        n = self.settings.draws
+        found, n_found, n_drawn = [], 0, 0
+        for _ in range(MOST_PRIOR_BATCHES if start is None else 1):
+            count = min(n, int((n - n_found) * 1.5 * n_drawn / (n_found + 1)) + 16) if n_drawn else n
+            batch = self.target(draw_prior(count) if start is None else start, Detail.VALUE)
+            found.append(batch[np.isfinite(batch.log_likelihood)])
+            n_found, n_drawn = n_found + len(found[-1]), n_drawn + count
+            if n_found >= n:
+                break
+        if not n_found:
+            source = "prior draws" if start is None else "points in `start`"
+            raise ValueError(f"The data are impossible at all {n_drawn} {source}. Move those nearer the data.")
+        if n_found < n:
+            self.parents = self._founders = np.arange(n) * n_found // n
+        self.population = Population.concatenate(found)[self.parents]
+        self.log_evidence = float(np.log(n_found / n_drawn))
+        self._variance = 1 / n_found - 1 / n_drawn
+        self.final["from_start"] = float(start is not None)
+        self.final["prior_failure_rate"] = self.target.failed_solves / n_drawn
+        self._keep()
+
+    def reweight(self) -> None:
+        settings, log_likelihood, before = self.settings, self.population.log_likelihood, self.log_weights
+        if settings.schedule:
+            beta = settings.schedule[len(self.stages)]
+        else:
+            beta = next_beta(self.beta, log_likelihood, before, settings.threshold)
+        step, self.beta = beta - self.beta, beta
+        self.log_weights, log_ratio = weights.reweight(before, step * log_likelihood)
+        self.log_evidence += log_ratio
+        self._variance += float(((np.exp(self.log_weights) - np.exp(before)) ** 2).sum())
+        self._stage = {
+            "beta": beta,
+            "ess": weights.effective_sample_size(self.log_weights),
+            "fisher_length": fisher_length(step, log_likelihood, before),
+        }
+
+    def resample(self) -> None:
+        """The last stage always resamples, since the result must have equal weights."""
+        n, threshold = self.settings.draws, self.settings.resample_threshold
+        due = self.beta == 1 or threshold == 1 or self._stage["ess"] < threshold * n
+        self._stage["resampled"] = float(due)
+        if due:
+            self.parents = weights.RESAMPLERS[self.settings.resampling](self.log_weights, self.rng)
+            self.population, self._founders = self.population[self.parents], self._founders[self.parents]
+            self.log_weights = weights.equal_log_weights(n)
+
+    def move(self) -> None:
+        own = self.mixer.moves[0]
+        mixed = self.mixer.mix(self.population, self.beta, self._halves(), self.rng, self.settings.n_steps)
+        size = self.target.n_continuous
+        distinct = n_distinct(self.population.position[:, :size]) if size else np.nan
+        stage = self._stage | mixed._asdict() | {"step_size": own.step_size, "distinct": distinct}
+        self.stages.append({k: float(v) for k, v in (stage | self.target.take_counts()).items()})
+        self._keep()
+
+    def estimate_evidence(self, pareto_shape: Callable[[np.ndarray], float]) -> None:
+        # The weights' variance assumes perfect mixing. The founders' shares do not, but are noisy.
+        n = self.settings.draws
+        by_founders = ((np.bincount(self._founders) / n) ** 2).sum() - 1 / n
+        estimate = self.log_evidence, float(np.sqrt(max(self._variance, by_founders)))
+        self.final |= {"tempering_log_evidence": estimate[0], "tempering_se": estimate[1]}
+        if self.settings.bridge:
+            with np.errstate(all="ignore"):
+                bridged = bridge(self.target, self.population, self._halves(), self.parents, pareto_shape, self.rng)
+            self.final["bridged"] = float(bridged is not None)
+            if bridged is not None:
+                self.final["pareto_k"] = bridged.pareto_k
+                # With a likelihood that is nearly flat, tempering is the more precise.
+                estimate = bridged[:2] if estimate[1] > 1e-9 or self.final["from_start"] else estimate
+            self.stages[-1]["n_evaluations"] += self.target.take_counts()["n_evaluations"]
+        self.final |= dict(zip(FINAL_STATS[:2], estimate, strict=True))
+
+    def _halves(self) -> Halves:
+        sample = np.arange(self.settings.draws)
+        if not self._stage["resampled"]:
+            sample = weights.systematic(self.log_weights, self.rng)
+        return Halves.split(self.parents, sample)
+
+    def _keep(self) -> None:
+        """Keep rows of (stage, beta, weight, position), thinning the stages if there are too many."""
+        capacity = self.settings.keep_populations
+        if not capacity:
+            return
+        labels = np.broadcast_to([len(self.stages), self.beta], (self.settings.draws, 2))
+        self.kept.append(np.column_stack([labels, np.exp(self.log_weights), self.population.position]))
+        if len(self.kept) > capacity:
+            stages = np.array([kept[0, 0] for kept in self.kept])
+            del self.kept[1 + int((stages[2:] - stages[:-2]).argmin())]
+
+    def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """All that a run between stages depends on: plain values, and arrays."""
+        values = {
+            "beta": self.beta,
+            "log_evidence": self.log_evidence,
+            "variance": self._variance,
+            "stages": self.stages,
+            "final": self.final,
+            "rng": self.rng.bit_generator.state,
+        }
+        arrays = {
+            "log_weights": self.log_weights,
+            "parents": self.parents,
+            "founders": self._founders,
+            "mixer": self.mixer.state,
+            "kept": np.array(self.kept),
+        }
+        return values, arrays | {f"population.{k}": v for k, v in self.population.fields.items()}
+
+    def restore(self, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        self.beta, self.log_evidence = values["beta"], values["log_evidence"]
+        self._variance, self.stages, self.final = values["variance"], values["stages"], values["final"]
+        self.rng.bit_generator.state = values["rng"]
+        self.log_weights, self.parents = arrays["log_weights"], arrays["parents"]
+        self._founders, self.mixer.state = arrays["founders"], arrays["mixer"]
+        self.kept = list(arrays["kept"])
+        prefix = "population."
+        fields = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+        self.population = Population(**fields)

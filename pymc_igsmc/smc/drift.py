@@ -1,0 +1,86 @@
+"""The drift of the Langevin diffusion on the manifold, ``b = G⁻¹ (∇ log π + r) / 2``.
+
+With ``v[k] = Σ ∂_j G[k, l] G⁻¹[l, j]`` and ``t[k] = tr(G⁻¹ ∂_k G)``, the correction ``r`` is 0
+for "simplified", ``-v`` for "full" (Xifara et al.) and ``t - 2 v`` for "published" (Sim et al.).
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from pymc_igsmc.smc import linalg
+from pymc_igsmc.smc.population import Detail, Population
+
+# The multiples of v and t in r.
+DRIFTS = {"simplified": (0.0, 0.0), "full": (-1.0, 0.0), "published": (-2.0, 1.0)}
+
+
+def drift_detail(drift: str) -> Detail:
+    return Detail.METRIC if drift == "simplified" else Detail.METRIC_DERIVATIVE
+
+
+def jacobian_detail(drift: str) -> Detail:
+    return Detail.HESSIAN if drift == "simplified" else Detail.METRIC_SECOND_DERIVATIVE
+
+
+class LocalGeometry:
+    """The tempered metric ``G = L Lᵀ`` and the drift at each particle.
+
+    ``addition`` is a constant matrix to add to the metric.
+    """
+
+    def __init__(
+        self, population: Population, beta: float, drift: str, addition: np.ndarray | None = None
+    ) -> None:
+        self._population, self._beta, self._drift = population, beta, drift
+        metric = population.tempered(Detail.METRIC, beta)
+        if addition is not None:
+            metric += addition
+        self.factor, self.log_determinant = linalg.cholesky(metric)
+
+    @cached_property
+    def inverse_factor(self) -> np.ndarray:
+        return linalg.inverse_factor(self.factor)
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return self.inverse_factor.swapaxes(1, 2) @ self.inverse_factor
+
+    @cached_property
+    def _derivative(self) -> np.ndarray:
+        return self._population.tempered(Detail.METRIC_DERIVATIVE, self._beta)
+
+    def _correction(self, derivative: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+        """``r`` is bilinear in these two, which also gives its derivative."""
+        of_v, of_t = DRIFTS[self._drift]
+        correction = of_v * np.einsum("nklj...,nlj...->nk...", derivative, inverse)
+        if of_t:
+            correction += of_t * np.einsum("nljk...,nlj...->nk...", derivative, inverse)
+        return correction
+
+    @cached_property
+    def whitened_force(self) -> np.ndarray:
+        """``L⁻¹ (∇ log π + r)``: twice the drift, in coordinates where the metric is the identity."""
+        force = self._population.tempered(Detail.GRADIENT, self._beta)
+        if self._drift != "simplified":
+            force += self._correction(self._derivative, self._inverse)
+        return linalg.solve(self.factor, force)
+
+    def drift(self) -> np.ndarray:
+        return self.unwhiten(self.whitened_force / 2)
+
+    def drift_jacobian(self) -> np.ndarray:
+        inverse, derivative = self._inverse, self._derivative
+        slope = self._population.tempered(Detail.HESSIAN, self._beta)
+        if self._drift != "simplified":
+            second = self._population.tempered(Detail.METRIC_SECOND_DERIVATIVE, self._beta)
+            d_inverse = -inverse[:, None] @ np.moveaxis(derivative, 3, 1) @ inverse[:, None]
+            slope += self._correction(second, inverse[..., None])
+            slope += self._correction(derivative[..., None], np.moveaxis(d_inverse, 1, 3))
+        return inverse @ (slope / 2 - np.einsum("nijk,nj->nik", derivative, self.drift()))
+
+    def whiten(self, step: np.ndarray) -> np.ndarray:
+        return np.einsum("nij,ni->nj", self.factor, step)
+
+    def unwhiten(self, step: np.ndarray) -> np.ndarray:
+        return linalg.solve(self.factor, step, transposed=True)

@@ -1,0 +1,139 @@
+"""Langevin moves: with the Fisher metric at each particle, or with the population's covariance."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from pymc_igsmc.smc.drift import LocalGeometry, drift_detail
+from pymc_igsmc.smc.linalg import covariance_factor, squared_norm
+from pymc_igsmc.smc.move import Halves, Move, Proposal, displaced
+from pymc_igsmc.smc.population import Detail, Population
+from pymc_igsmc.smc.target import Target
+
+
+class Langevin(Move):
+    """The step in whitened coordinates, where the force on a standard normal is ``-x``."""
+
+    detail = Detail.GRADIENT
+    largest_step = 3.0
+
+    def first_step_size(self) -> float:
+        return min(1.0, 1.5 * self.target.n_continuous ** (-1 / 6))
+
+    def step_sizes(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Some adaptive steps are far shorter, to free particles that the usual one cannot move."""
+        if not self.adapts:
+            return np.full(n, self.step_size)
+        return self.step_size * np.minimum(rng.random(n) * 8, 1)
+
+    def discretise(
+        self, step_sizes: np.ndarray
+    ) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+        """The step's mean as a function of the force, and its standard deviation."""
+        h = step_sizes[:, None] ** 2
+        if not self.adapts:  # Euler's rule, so that a given step size means what it does in print
+            return lambda force: force * (h / 2), np.sqrt(h)
+        # The exact step for a normal target. Far out in the tails that overshoots, so the force
+        # is held to a little over what a typical particle feels.
+        pull, limit = -np.expm1(-h / 2), 2 + 2 * np.sqrt(self.target.n_continuous)
+        return (
+            lambda force: force * (pull * limit / np.maximum(np.sqrt(squared_norm(force)), limit)[:, None]),
+            np.sqrt(-np.expm1(-h)),
+        )
+
+
+class ManifoldLangevin(Langevin):
+    """Manifold MALA (Girolami and Calderhead), on the tempered Fisher metric."""
+
+    def __init__(self, target: Target, drift: str, step_size: float | None = None) -> None:
+        super().__init__(target, step_size)
+        self.drift = drift
+        self.detail = drift_detail(drift)
+        self._addition: np.ndarray | None = None
+
+    def overhead(self, size: int) -> float:
+        return 300 + 30 * size + 8 * size**2 + size**3 * (0.1 if self.drift == "simplified" else 8)
+
+    def fit(
+        self, population: Population, beta: float, halves: Halves, rng: np.random.Generator
+    ) -> None:
+        if not self.target.metric_is_complete:
+            self.target.complete(population, self.detail)
+            self._addition = missing_curvature(population[np.concatenate(halves.samples)], beta)
+
+    def geometry(self, population: Population, beta: float) -> LocalGeometry:
+        return LocalGeometry(population, beta, self.drift, self._addition)
+
+    def propose(self, population: Population, beta: float, rng: np.random.Generator) -> Proposal:
+        here = self.geometry(population, beta)
+        mean, deviation = self.discretise(self.step_sizes(len(population), rng))
+        noise = rng.standard_normal(here.whitened_force.shape)
+        step = here.unwhiten(mean(here.whitened_force) + deviation * noise)
+
+        def log_ratio(proposed: Population) -> np.ndarray:
+            there = self.geometry(proposed, beta)
+            back = (there.whiten(step) + mean(there.whitened_force)) / deviation
+            volumes = there.log_determinant - here.log_determinant
+            return volumes + (squared_norm(noise) - squared_norm(back)) / 2
+
+        return Proposal(displaced(population, step), log_ratio)
+
+
+def missing_curvature(sample: Population, beta: float) -> np.ndarray:
+    """What the metric lacks of the target's mean curvature, as a constant matrix.
+
+    That mean is the mean outer product of the gradient. Unlike the inverse covariance of the
+    particles, it gives the width of the modes and not the distance between them.
+    """
+    gradient, metric = (sample.tempered(d, beta) for d in (Detail.GRADIENT, Detail.METRIC))
+    factor = covariance_factor(sample.position[:, : gradient.shape[1]])
+    with np.errstate(all="ignore"):
+        forces, metric = gradient @ factor, factor.T @ metric @ factor
+
+        def capped(sizes: np.ndarray) -> np.ndarray:
+            sizes = np.nan_to_num(sizes, nan=np.inf)
+            return np.nan_to_num(np.minimum(np.quantile(sizes, 0.9, method="lower") / sizes, 1))
+
+        forces = np.nan_to_num(forces * np.sqrt(capped(squared_norm(forces)))[:, None])
+        known = np.einsum("n,nij->ij", capped(np.einsum("nii->n", metric)), np.nan_to_num(metric))
+        values, vectors = np.linalg.eigh(np.nan_to_num(forces.T @ forces - known) / len(forces))
+    root = solve_triangular(factor.T, vectors * np.sqrt(np.maximum(values, 0)), check_finite=False)
+    return root @ root.T
+
+
+class PopulationLangevin(Langevin):
+    """MALA with the particles' covariance. It is cheap, and does not trust the Fisher metric."""
+
+    def fit(
+        self, population: Population, beta: float, halves: Halves, rng: np.random.Generator
+    ) -> None:
+        self._scale = PopulationScale(population, halves, self.target.n_continuous)
+
+    def propose(self, population: Population, beta: float, rng: np.random.Generator) -> Proposal:
+        mean, deviation = self.discretise(self.step_sizes(len(population), rng))
+
+        def pull(at: Population) -> np.ndarray:
+            return mean(self._scale(at.tempered(Detail.GRADIENT, beta), transposed=True))
+
+        noise = rng.standard_normal((len(population), self.target.n_continuous))
+        whitened = pull(population) + deviation * noise
+
+        def log_ratio(proposed: Population) -> np.ndarray:
+            return (squared_norm(noise) - squared_norm((whitened + pull(proposed)) / deviation)) / 2
+
+        return Proposal(displaced(population, self._scale(whitened)), log_ratio)
+
+
+class PopulationScale:
+    """Multiplies each particle's vector by the factor of the other half's covariance."""
+
+    def __init__(self, population: Population, halves: Halves, size: int) -> None:
+        position = population.position[:, :size]
+        self._parts = [(rows, covariance_factor(position[sample])) for rows, sample in halves]
+
+    def __call__(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+        result = np.empty_like(vectors)
+        for rows, factor in self._parts:
+            result[rows] = vectors[rows] @ (factor if transposed else factor.T)
+        return result

@@ -1,0 +1,155 @@
+"""Deciding which move to make next, and when the particles have moved enough."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_igsmc.smc.move import Halves, Move, Sweep
+from pymc_igsmc.smc.population import Population
+
+# For stages on the way, and for the last one, whose particles are the result.
+WANTED_CORRELATION = (0.3, 0.1)
+MOST_SWEEPS = (150, 600)
+_PATIENCE = 20
+_LEAST_SHARE = 0.05
+_ESSENTIAL_SHARE = 0.2
+
+
+class Memory:
+    """What the particles still have in common with where they started.
+
+    It follows each coordinate and the log likelihood, squashed so that outliers do not rule it.
+    """
+
+    def __init__(self, population: Population) -> None:
+        raw = self._raw(population)
+        ordered = np.sort(raw, axis=0)
+        low, self._centre, high = ordered[[len(raw) // 8, len(raw) // 2, -1 - len(raw) // 8]]
+        width = np.where(high > low, high - low, ordered[-1] - ordered[0])
+        self._scale = np.maximum(width, 1e-12 * np.abs(self._centre) + 1e-100)
+        self._start, self._start_mean, self._start_sd = self._standardised(population)
+        self.correlations = np.where(self._start_sd > 0, 1.0, 0.0)
+        self._shift = 0.0
+
+    @staticmethod
+    def _raw(population: Population) -> np.ndarray:
+        return np.column_stack([population.position, population.log_likelihood])
+
+    def _standardised(self, population: Population) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        with np.errstate(over="ignore"):
+            x = np.clip((self._raw(population) - self._centre) / self._scale, -1.5, 1.5)
+        mean = x.mean(axis=0)
+        x -= mean
+        sd = np.sqrt(np.einsum("ni,ni->i", x, x) / len(x))
+        return x, mean, np.where(sd > 1e-6, sd, 0.0)
+
+    def update(self, population: Population) -> None:
+        x, mean, sd = self._standardised(population)
+        products = np.einsum("ni,ni->i", x, self._start) / len(x)
+        both = sd * self._start_sd
+        self.correlations = np.maximum(products, 0) * (both > 0) / (both + 1e-300)
+        change = np.maximum(np.abs(mean - self._start_mean), np.abs(sd - self._start_sd))
+        self._shift = float((change / (np.maximum(sd, self._start_sd) + 1e-3)).max())
+
+    @property
+    def worst(self) -> float:
+        return float(self.correlations.max())
+
+    @property
+    def total(self) -> float:
+        """The log of a norm that the slowest coordinates dominate."""
+        return float(np.log((self.correlations**4).sum() + 1e-8) / 4)
+
+    @property
+    def drifted(self) -> bool:
+        """Whether the population as a whole moved, so that it was not yet in equilibrium."""
+        return self._shift > max(0.15, 7 / np.sqrt(len(self._start)))
+
+
+class Mixed(NamedTuple):
+    """The rates are those of the kernel's own move."""
+
+    n_steps: int
+    correlation: float
+    accept_rate: float
+    failure_rate: float
+
+
+class Mixer:
+    """Gives each move a share of the effort that grows with the progress it makes for its cost.
+
+    The first move is the kernel's own, and opens every stage. Costs are estimates from the model's
+    size, not timings, so a seed always leads to the same choices.
+    """
+
+    def __init__(self, essential: Sequence[Move], extra: Sequence[Move]) -> None:
+        self.moves = [*essential, *extra]
+        self._least = np.array([_ESSENTIAL_SHARE] * len(essential) + [_LEAST_SHARE] * len(extra))
+        self._n_essential = len(essential)
+        self._efficiency = np.full(len(self.moves), np.nan)
+        self._due = np.zeros(len(self.moves))
+
+    @property
+    def state(self) -> np.ndarray:
+        return np.array([self._efficiency, self._due, [move.step_size for move in self.moves]])
+
+    @state.setter
+    def state(self, state: np.ndarray) -> None:
+        self._efficiency, self._due, step_sizes = np.array(state)
+        for move, step_size in zip(self.moves, step_sizes, strict=True):
+            move.step_size = float(step_size)
+
+    def mix(
+        self,
+        population: Population,
+        beta: float,
+        halves: Halves,
+        rng: np.random.Generator,
+        n_steps: int | None = None,
+    ) -> Mixed:
+        """Move the population in place, by ``n_steps`` of each essential move if that is given."""
+        last, n = int(beta == 1), len(population)
+        noise = np.sqrt(2 * np.log(population.position.shape[1] + 2) / n)
+        wanted = max(WANTED_CORRELATION[last], 1.5 * noise)
+        memory, history = Memory(population), []
+        own: list[Sweep] = []
+        fitted: dict[int, int] = {}
+        count = 0
+        while True:
+            opening = count < self._n_essential or (n_steps and len(self.moves) == self._n_essential)
+            choice = count % self._n_essential if opening else int(self._due.argmin())
+            if count - fitted.get(choice, -np.inf) >= _PATIENCE:
+                self.moves[choice].fit(population, beta, halves, rng)
+                fitted[choice] = count
+            sweep = self.moves[choice].sweep(population, beta, rng)
+            own += [sweep] if choice == 0 else []
+            count += 1
+            before = memory.total
+            memory.update(population)
+            self._learn(choice, before - memory.total, sweep.cost)
+            history.append(memory.total)
+            if n_steps:
+                if count >= n_steps * self._n_essential:
+                    break
+            elif count >= MOST_SWEEPS[last]:
+                break
+            elif count >= self._n_essential and (memory.worst <= wanted or _stalled(history)):
+                # Correlation means little if hardly anything moved, or if everything did so one way.
+                if not memory.drifted and (memory.worst > 0 or sweep.accept_rate > 0):
+                    break
+                memory, history, fitted = Memory(population), [], {}
+        accept_rate, failure_rate, _ = np.mean(own, axis=0)
+        return Mixed(count, memory.worst, float(accept_rate), float(failure_rate))
+
+    def _learn(self, choice: int, progress: float, cost: float) -> None:
+        old, new = self._efficiency[choice], max(progress, 0) / cost
+        self._efficiency[choice] = new if np.isnan(old) else (old + new) / 2
+        merit = (np.nan_to_num(self._efficiency) / (np.nanmax(self._efficiency) + 1e-300)) ** 2
+        share = max(merit[choice] / (merit.sum() + 1e-300), self._least[choice])
+        self._due[choice] = self._due.min() + cost / share
+        self._due -= self._due.min()
+
+
+def _stalled(history: list[float]) -> bool:
+    return len(history) > _PATIENCE and history[-1 - _PATIENCE] - history[-1] < 0.02

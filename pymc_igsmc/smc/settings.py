@@ -1,0 +1,87 @@
+"""The options that decide a run's draws."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_igsmc.checks import choice, flag, integer, number
+from pymc_igsmc.smc.drift import DRIFTS
+from pymc_igsmc.smc.weights import RESAMPLERS
+
+_KEPT_BY_DEFAULT = 32
+
+
+@dataclass
+class Settings:
+    """Checked, and reduced to plain types. The kernels document them."""
+
+    proposal: str
+    draws: int
+    threshold: float = 0.5
+    drift: str = "simplified"
+    step_size: float | None = None
+    n_steps: int | None = None
+    extra_moves: bool | None = None
+    schedule: Any = None
+    resample_threshold: float = 1.0
+    resampling: str = "systematic"
+    bridge: bool = True
+    keep_populations: int = 0
+
+    def __post_init__(self) -> None:
+        self.draws = integer("draws", self.draws, least=4)
+        self.threshold = number("threshold", self.threshold, above=0, below=1)
+        self.drift = choice("drift", self.drift, DRIFTS)
+        if self.step_size is not None:
+            self.step_size = number("step_size", self.step_size, above=0)
+        if self.n_steps is not None:
+            self.n_steps = integer("n_steps", self.n_steps, least=1)
+        if self.extra_moves is None:
+            self.extra_moves = self.n_steps is None and self.step_size is None
+        self.extra_moves = flag("extra_moves", self.extra_moves)
+        if self.schedule is not None:
+            self.schedule = _schedule(self.schedule)
+        self.resample_threshold = number(
+            "resample_threshold", self.resample_threshold, above=0, below=1, ends=True
+        )
+        self.resampling = choice("resampling", self.resampling, RESAMPLERS)
+        self.bridge = flag("bridge", self.bridge)
+        if isinstance(self.keep_populations, bool | np.bool_):
+            capacity = 1 + len(self.schedule) if self.schedule else _KEPT_BY_DEFAULT
+            self.keep_populations = capacity if self.keep_populations else 0
+        elif self.keep_populations:
+            self.keep_populations = integer("keep_populations", self.keep_populations, least=2)
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def _schedule(schedule: Any) -> list[float]:
+    """The betas after the prior's."""
+    betas = checked_schedule(schedule)
+    if betas[-1] != 1:
+        raise ValueError(f"schedule ends at {betas[-1]}. Append 1, which is the posterior.")
+    return betas
+
+
+def checked_schedule(schedule: Any) -> list[float]:
+    try:
+        betas = np.array(schedule, dtype=float)
+    except (TypeError, ValueError):
+        betas = np.empty(0)
+    if betas.ndim != 1 or not betas.any():
+        raise ValueError(
+            f"schedule must be a list of betas that rise to 1, not {schedule!r}. "
+            "geometric_schedule(p, first_beta) makes one."
+        )
+    betas = betas[1:] if betas[0] == 0 else betas
+    if abs(betas[-1] - 1) < 1e-12:
+        betas[-1] = 1
+    wrong = np.flatnonzero(~(np.diff(betas, prepend=0) > 0) | (betas > 1))
+    if len(wrong):
+        raise ValueError(
+            f"schedule must rise strictly from 0 to 1, but has {betas[wrong[0]]} after "
+            f"{np.append(0, betas)[wrong[0]]}. Sort it, and remove repeats and values out of range."
+        )
+    return betas.tolist()

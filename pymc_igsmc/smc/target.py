@@ -1,0 +1,47 @@
+"""The sampler's view of a model: a function of a population, and a tally of its use."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_igsmc.smc.population import Detail, Evaluate, Population
+
+
+@dataclass
+class Target:
+    """``costs`` has the relative cost of each level of detail that can be evaluated.
+
+    ``metric_is_complete`` is False if part of the likelihood is missing from the metric.
+    """
+
+    evaluate: Evaluate
+    n_continuous: int
+    costs: Mapping[Detail, float]
+    metric_is_complete: bool = True
+    n_evaluations: int = 0
+    failed_solves: int = 0
+    nan_likelihoods: int = 0
+
+    def __call__(self, position: np.ndarray, detail: Detail) -> Population:
+        population = self.evaluate(position, detail)
+        counts = np.bincount(population.fields["outcome"], minlength=3)
+        self.n_evaluations += len(position)
+        self.failed_solves += int(counts[Population.SOLVE_FAILED])
+        self.nan_likelihoods += int(counts[Population.LIKELIHOOD_NAN])
+        return population
+
+    def complete(self, population: Population, detail: Detail) -> float:
+        """Add the derivatives that cheaper moves left out. Return the share that needed it."""
+        rows = np.flatnonzero(population.fields["detail"] < detail)
+        if len(rows):
+            fresh = self(population.position[rows], detail)
+            del fresh.fields["value"]
+            population.update(rows, fresh)
+        return len(rows) / len(population)
+
+    def take_counts(self) -> dict[str, float]:
+        names = ("n_evaluations", "failed_solves", "nan_likelihoods")
+        counts = {name: float(getattr(self, name)) for name in names}
+        self.n_evaluations = self.failed_solves = self.nan_likelihoods = 0
+        return counts

@@ -1,7 +1,34 @@
-from pymc_igsmc.ode.interface import ODE, Solution
+"""Fast posteriors and model evidence for ODE models in PyMC."""
+
+from pymc_igsmc.geometry.families import register_family
+from pymc_igsmc.geometry.interface import Geometry
+from pymc_igsmc.ode.interface import ODE
 from pymc_igsmc.ode.tables import interpolate
+from pymc_igsmc.results.doubts import SamplingWarning
+from pymc_igsmc.results.evidence import compare, evidence
+from pymc_igsmc.results.storage import populations, tidy
 from pymc_igsmc.sampling.kernels import MMALAKernel, OzakiKernel, RandomWalkKernel
-from pymc_igsmc.results.evidence import evidence, compare
-from pymc_igsmc.results.storage import tidy, populations
 from pymc_igsmc.smc.geodesics import fisher_rao_distance, normal_geodesic
 from pymc_igsmc.smc.paths import sample_path
+from pymc_igsmc.smc.tempering import geometric_schedule
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ODE",
+    "Geometry",
+    "MMALAKernel",
+    "OzakiKernel",
+    "RandomWalkKernel",
+    "SamplingWarning",
+    "compare",
+    "evidence",
+    "fisher_rao_distance",
+    "geometric_schedule",
+    "interpolate",
+    "normal_geodesic",
+    "populations",
+    "register_family",
+    "sample_path",
+    "tidy",
+]

@@ -1,6 +1,6 @@
 """Turn a PyMC model into programs for each level of detail."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, reduce
 from typing import Any
 
@@ -8,11 +8,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_igsmc.geometry import metric
+from pymc_igsmc.geometry.centring import location_and_scale
 from pymc_igsmc.geometry.evaluator import N_AXES, Evaluator, Recorded
 from pymc_igsmc.geometry.families import Term
 from pymc_igsmc.geometry.layout import Layout, particles_first
+from pymc_igsmc.geometry.points import unconstrain
 from pymc_igsmc.geometry.prior import Prior, Sampler, spread
 from pymc_igsmc.geometry.solves import SolveRule, solve_nodes, tightened
 from pymc_igsmc.geometry.symbolic import NO_DERIVATIVE, Source, SymbolicModel
@@ -21,6 +24,7 @@ from pymc_igsmc.graph.program import Recorder, Value
 from pymc_igsmc.graph.translator import Translator
 from pymc_igsmc.ode.op import Solve
 from pymc_igsmc.smc.population import Detail
+from pymc_igsmc.smc.target import Hierarchy
 
 PRIOR_TERMS = ("spread", "hessian")
 _N_EXAMPLES = 4
@@ -60,8 +64,13 @@ class CompiledModel:
         self.pilot = pilot[valid] if valid.sum() >= _N_EXAMPLES else np.nan_to_num(pilot)
         by_name = {value.name: value for value in model.value_vars}
         self._inputs = [by_name[name] for name in self.layout.shapes]
-        self._rvs = dict(zip([rv.name for rv in rvs], model.replace_rvs_by_values(rvs), strict=True))
-        self._graph = SymbolicModel(model, rvs, prior.stand_ins if for_sampling else {}, self._varying)
+        self._rvs = dict(
+            zip([rv.name for rv in rvs], model.replace_rvs_by_values(rvs), strict=True)
+        )
+        self._graph = SymbolicModel(
+            model, rvs, prior.stand_ins if for_sampling else {}, self._varying
+        )
+        self.hierarchy = self._hierarchy(model, rvs) if for_sampling else None
         self.has_solves = bool(solve_nodes(self._graph.densities))
         self.unknown = list(self._graph.unknown)
         self._recorded: dict[Detail, Recorded] = {}
@@ -98,6 +107,35 @@ class CompiledModel:
         """The variables' names, and their values on the model's own scale."""
         return list(self._rvs), self.function(list(self._rvs.values()))
 
+    def _hierarchy(self, model: pm.Model, rvs: Sequence[Variable]) -> Hierarchy | None:
+        size = self.layout.n_continuous
+        by_value = {model.rvs_to_values[rv]: location_and_scale(model, rv) for rv in rvs}
+        pairs = [(value, by_value[value]) for value in self._graph.continuous]
+        if not pairs or set(rvs).isdisjoint(ancestors([scale for _, (_, scale) in pairs])):
+            return None
+        vectors = [
+            pt.concatenate(
+                [(pt.zeros(self.layout.shapes[v.name]) + pair[k]).ravel() for v, pair in pairs]
+            )
+            for k in (0, 1)
+        ]
+        vectors = model.replace_rvs_by_values(vectors)
+        if solve_nodes(vectors):
+            return None
+        function = self.function(vectors)
+        locations, scales = function(self.pilot[0] + 0.1 * np.eye(1 + size, self.layout.size, -1))
+        scaled = ~np.isclose(scales[1:], scales[0], rtol=1e-9, atol=0, equal_nan=True)
+        shifted = ~np.isclose(locations[1:], locations[0], rtol=1e-9, atol=0, equal_nan=True)
+        depth, reached = 0, scaled.any(axis=0)
+        while reached.any() and depth < size:
+            depth, reached = depth + 1, (scaled | shifted)[reached].any(axis=0)
+        return Hierarchy(function, np.flatnonzero(scaled.any(axis=1)), depth) if depth else None
+
+    def unconstrain(self, model: pm.Model, points: Mapping[str, Any]) -> np.ndarray:
+        constrained = self.constrain[1](self.pilot[:1])
+        shapes = {name: x.shape[1:] for name, x in zip(self._rvs, constrained, strict=True)}
+        return unconstrain(model, points, self.layout, shapes, self._functions)
+
     def factors(self, position: np.ndarray) -> dict[str, np.ndarray]:
         """Each variable's log density."""
         factors = self._graph.factors
@@ -115,7 +153,9 @@ class CompiledModel:
         size = self.layout.n_continuous
         for axis in range(rank - 1):
             batch = tuple(size if i == axis else 1 for i in range(rank))
-            for value, direction in zip(self._graph.continuous, self._graph.directions[axis], strict=True):
+            for value, direction in zip(
+                self._graph.continuous, self._graph.directions[axis], strict=True
+            ):
                 unit = np.eye(size)[self.layout.slices[value.name]]
                 shape = self.layout.shapes[value.name] + batch
                 values[direction] = recorder.constant(unit.reshape(shape), batched=True)
@@ -207,7 +247,9 @@ class CompiledModel:
             lambda: summed(2, metric.gram_second_derivative, "roots", "d_roots", "dd_roots"),
         ]
         none = recorder.constant(np.zeros((), bool))
-        failed = reduce(lambda a, b: recorder.apply(np.logical_or, a, b), rule.failures.values(), none)
+        failed = reduce(
+            lambda a, b: recorder.apply(np.logical_or, a, b), rule.failures.values(), none
+        )
         outputs = [value for level in levels[: detail + 1] for value in level()]
         return Recorded(recorder.finish([failed, *outputs]), rank)
 

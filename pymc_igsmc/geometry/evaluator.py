@@ -37,11 +37,15 @@ class Evaluator:
 
         They depend on the model alone, so the draws are the same however blocks are run.
         """
-        by_time = np.clip(_NANOSECONDS_IN_A_BLOCK / (self.cost(detail) + 1), _SMALLEST_BLOCK, _LARGEST_BLOCK)
+        by_time = np.clip(
+            _NANOSECONDS_IN_A_BLOCK / (self.cost(detail) + 1), _SMALLEST_BLOCK, _LARGEST_BLOCK
+        )
         size = max(min(by_time, _NUMBERS_IN_A_BLOCK / self.recorded[detail].program.peak_size), 1)
         count = int(np.ceil(n / size))
         ends = np.linspace(0, n, count + count % 2 * (count > 1) + 1).round().astype(int).tolist()
-        return [slice(start, end) for start, end in zip(ends, ends[1:], strict=False) if end > start]
+        return [
+            slice(start, end) for start, end in zip(ends, ends[1:], strict=False) if end > start
+        ]
 
     def __call__(self, position: np.ndarray, detail: Detail) -> Population:
         blocks = self.blocks(len(position), detail)

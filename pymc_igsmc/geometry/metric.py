@@ -38,7 +38,9 @@ def gram(recorder: Recorder, row: Value, weight: Value) -> Value:
         # As in a regression: the products are taken once, and each particle only weights them.
         return _total(recorder, recorder.apply(np.multiply, row, other, shape=shape), weight)
     unvaried = tuple(i for i in range(len(shape)) if row.example.shape[i] == 1)
-    weight = record_contraction(recorder, weight, recorder.constant(np.ones((1,) * len(shape))), unvaried)
+    weight = record_contraction(
+        recorder, weight, recorder.constant(np.ones((1,) * len(shape))), unvaried
+    )
     weighted = recorder.apply(np.multiply, row, weight, shape=weight.shape)
     return _total(recorder, weighted, replace(other, shape=weight.shape))
 
@@ -50,7 +52,9 @@ def gram_derivative(recorder: Recorder, root: Value, d_root: Value) -> Value:
 
 def gram_second_derivative(recorder: Recorder, root: Value, d_root: Value, dd_root: Value) -> Value:
     w = 2 - recorder.rank
-    along_x = recorder.apply(lambda a: a.swapaxes(w, w + 1), d_root, key="w to x", shape=d_root.shape)
+    along_x = recorder.apply(
+        lambda a: a.swapaxes(w, w + 1), d_root, key="w to x", shape=d_root.shape
+    )
     first = _total(recorder, dd_root, _along_v(recorder, root))
     second = _total(recorder, d_root, _along_v(recorder, along_x))
     return _symmetrised(recorder, recorder.apply(np.add, first, second))

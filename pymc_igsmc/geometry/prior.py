@@ -190,7 +190,9 @@ class Prior:
         if given:
             examples = layout.program_inputs(layout.join(self.pilot)[:_N_EXAMPLES], 1)
             by_name = {self.name(rv): values[rv] for rv in given}
-            inputs = {by_name[k]: recorder.input(x) for k, x in zip(layout.shapes, examples, strict=True)}
+            inputs = {
+                by_name[k]: recorder.input(x) for k, x in zip(layout.shapes, examples, strict=True)
+            }
         rules = {Solve: SolveRule([])}
         translate = Translator(recorder, inputs, self._functions, rules, aliases, randomness)
         results = [recorder.dense(value) for value in translate(list(outputs.values()))]

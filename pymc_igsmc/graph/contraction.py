@@ -78,7 +78,9 @@ def contract(a: np.ndarray, b: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
         a, b = b, a
     shape, a_rows, b_rows, out_rows = _row_tables(a.shape[:-1], b.shape[:-1], axes)
     n = b.shape[-1]
-    a, b = (np.asarray(x, dtype=float).reshape(math.prod(x.shape[:-1]), x.shape[-1]) for x in (a, b))
+    a, b = (
+        np.asarray(x, dtype=float).reshape(math.prod(x.shape[:-1]), x.shape[-1]) for x in (a, b)
+    )
     if a.shape[-1] == 1:  # the same for all particles, which is a job for BLAS
         right = _take(b, b_rows).reshape(*b_rows.shape[:2], b_rows.shape[2] * n)
         product = _take(a, a_rows)[..., 0].swapaxes(1, 2) @ right

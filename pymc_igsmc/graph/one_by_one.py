@@ -131,14 +131,18 @@ def _loop(
     def point(variable: Variable, x: Any, at: tuple[int, ...]) -> Any:
         if isinstance(x, Randomness):
             return np.random.default_rng(x.rng.integers(2**63))
-        return structure.as_declared(variable, x[..., *at].copy()) if isinstance(x, np.ndarray) else x
+        return (
+            structure.as_declared(variable, x[..., *at].copy()) if isinstance(x, np.ndarray) else x
+        )
 
     found, failure = {}, None
     with _lock:
         for at in np.ndindex(batch):
             try:
                 results = function(*(point(v, x, at) for v, x in zip(variables, full, strict=True)))
-                found[at] = [None if isinstance(r, np.random.Generator) else _widened(r) for r in results]
+                found[at] = [
+                    None if isinstance(r, np.random.Generator) else _widened(r) for r in results
+                ]
             except (ArithmeticError, IndexError, ValueError) as error:
                 failure = error
     like = like or next(iter(found.values()), None)
@@ -149,7 +153,9 @@ def _loop(
         if first is None:
             outputs.append(randomness)
             continue
-        outputs.append(np.full(first.shape + batch, np.nan if first.dtype.kind == "f" else 0, first.dtype))
+        outputs.append(
+            np.full(first.shape + batch, np.nan if first.dtype.kind == "f" else 0, first.dtype)
+        )
         for at, results in found.items():
             outputs[-1][..., *at] = results[k]
     return outputs

@@ -84,7 +84,10 @@ class _Writer:
         self.logs: dict[int, ir.Value] = {}
         self.tables: dict[tuple[float, ...], ir.Value] = {}
         # Where the variables are, by kind and by the directions of differentiation.
-        self.sources = {("state", 0): self.function.args[0], ("parameter", 0): self.function.args[1]}
+        self.sources = {
+            ("state", 0): self.function.args[0],
+            ("parameter", 0): self.function.args[1],
+        }
 
     def write(self, outputs: list[int]) -> None:
         self._store(self.equations.outputs, self.function.args[2])

@@ -214,7 +214,9 @@ def _sweep(
                     subject = next_row % plan.n_subjects
                     own = shift(inputs, next_row * plan.n_inputs)
                     lane_z, lane_peak = by_lane(z, index), by_lane(peak, index)
-                    _load(plan, lane, own, by_lane(p, index), lane_z, lane_peak, by_lane(unit, index))
+                    _load(
+                        plan, lane, own, by_lane(p, index), lane_z, lane_peak, by_lane(unit, index)
+                    )
                     final = (first_event[subject + 1] - 1) * EVENT_SIZE
                     lane[_END * LANES] = floats_at(plan.events)[final + WHEN]
                     lane[_ROW * LANES], lane[_EVENT * LANES] = next_row, first_event[subject]
@@ -228,7 +230,10 @@ def _sweep(
                         code = _TOO_MANY_STEPS
                 else:
                     code, last = _SUCCESS, first_event[row % plan.n_subjects + 1]
-                    own, rows = shift(inputs, row * plan.n_inputs), shift(out, row * plan.n_times * n)
+                    own, rows = (
+                        shift(inputs, row * plan.n_inputs),
+                        shift(out, row * plan.n_times * n),
+                    )
                     if _pass_events(plan, lane, own, by_lane(z, index), rows, last):
                         stale |= bit
                     if lane[_EVENT * LANES] < last:

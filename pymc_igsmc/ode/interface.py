@@ -247,7 +247,10 @@ def _absolute_tolerances(atol: ArrayLike | None, n_states: int) -> tuple[float, 
 def _tensor(name: str, value: Any) -> Variable:
     try:
         if isinstance(value, list | tuple) and any(isinstance(v, Variable) for v in value):
-            parts = [pt.as_tensor_variable(v if isinstance(v, Variable) else np.float64(v)) for v in value]
+            parts = [
+                pt.as_tensor_variable(v if isinstance(v, Variable) else np.float64(v))
+                for v in value
+            ]
             if all(part.type.shape in ((), (1,)) for part in parts):
                 parts = [part.squeeze() for part in parts]
             value = pt.stack(parts)

@@ -51,7 +51,9 @@ class Solve(Op):
         (values,) = inputs
         result = self.solver.solve(values.reshape(-1, values.shape[-1]), self.order)
         derivative = self.solver.derivative(result.blocks, self.order)
-        outputs[0][0] = np.ascontiguousarray(derivative).reshape(values.shape[:-1] + self.core_shape)
+        outputs[0][0] = np.ascontiguousarray(derivative).reshape(
+            values.shape[:-1] + self.core_shape
+        )
 
     def infer_shape(self, *args: Any) -> list[tuple]:
         input_shapes = args[-1]  # PyTensor 2 and 3 pass different arguments before these

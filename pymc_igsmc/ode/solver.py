@@ -150,7 +150,9 @@ class Prepared:
             "rtol": solver.rtol,
             "sensitivity_rtol": solver.sensitivity_rtol,
         }
-        self.address = self._keep([tuple(values[name] for name in plan.PLAN.names or ())], plan.PLAN)
+        self.address = self._keep(
+            [tuple(values[name] for name in plan.PLAN.names or ())], plan.PLAN
+        )
         self.integrate = integrator().ctypes
 
     def _keep(self, values: Any, dtype: Any = np.int64) -> int:

@@ -28,7 +28,12 @@ def interpolate(t: Any, times: ArrayLike, values: Any, kind: str = "linear") -> 
     """
     choice("kind", kind, ("linear", "step"))
     knots = np.asarray(times, dtype=float)
-    if knots.ndim != 1 or not knots.size or not np.isfinite(knots).all() or (np.diff(knots) <= 0).any():
+    if (
+        knots.ndim != 1
+        or not knots.size
+        or not np.isfinite(knots).all()
+        or (np.diff(knots) <= 0).any()
+    ):
         raise ValueError(
             f"times must be a list of finite, strictly increasing numbers, not {times!r}. Sort the "
             "table and remove repeated times."

@@ -18,16 +18,24 @@ def disagree(first: float, second: float, *errors: float) -> bool:
 
 
 def failure_note(stages: Mapping[str, np.ndarray]) -> list[str]:
-    failed, nan, total = (int(stages[k].sum()) for k in ("failed_solves", "nan_likelihoods", "n_evaluations"))
+    failed, nan, total = (
+        int(stages[k].sum()) for k in ("failed_solves", "nan_likelihoods", "n_evaluations")
+    )
     counts = [f"{failed:,} had a failed ODE solve"] * (failed > 0)
     counts += [f"{nan:,} had a NaN likelihood"] * (nan > 0)
-    return [f"of {total:,} points, {' and '.join(counts)}. They count as zero likelihood."] if counts else []
+    return (
+        [f"of {total:,} points, {' and '.join(counts)}. They count as zero likelihood."]
+        if counts
+        else []
+    )
 
 
 def chain_doubts(
     stages: Mapping[str, np.ndarray], final: Mapping[str, float], settings: Mapping[str, Any]
 ) -> list[str]:
-    return _sampling_doubts(stages, settings) + _solver_doubts(stages, final) + _evidence_doubts(final)
+    return (
+        _sampling_doubts(stages, settings) + _solver_doubts(stages, final) + _evidence_doubts(final)
+    )
 
 
 def _sampling_doubts(stages: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> list[str]:
@@ -47,7 +55,11 @@ def _sampling_doubts(stages: Mapping[str, np.ndarray], settings: Mapping[str, An
         )
     # A given number of steps is not meant to undo the correlation in one stage, but over all.
     correlation = stages["correlation"]
-    left = np.prod(correlation) if "n_steps" in fixed else max(correlation[-1], np.median(correlation) - 0.3)
+    left = (
+        np.prod(correlation)
+        if "n_steps" in fixed
+        else max(correlation[-1], np.median(correlation) - 0.3)
+    )
     if left > 0.5 + 1 / np.sqrt(draws):
         doubts.append(
             f"the moves did not mix: particles kept a correlation of {left:.2f} with where they "

@@ -62,12 +62,18 @@ def _estimate(idata: Any) -> Evidence:
         stages = {str(name): table.values[chain, :n_stages] for name, table in stats.items()}
         finals.append({name: float(column[-1]) for name, column in stages.items()})
         if ours:
-            doubts += [f"Chain {chain}: {doubt}" for doubt in chain_doubts(stages, finals[-1], stats.attrs)]
+            doubts += [
+                f"Chain {chain}: {doubt}" for doubt in chain_doubts(stages, finals[-1], stats.attrs)
+            ]
 
     def column(name: str) -> np.ndarray:
         return np.array([final.get(name, np.nan) for final in finals])
 
-    estimates, errors, n = column("log_marginal_likelihood"), column("log_marginal_likelihood_se"), len(finals)
+    estimates, errors, n = (
+        column("log_marginal_likelihood"),
+        column("log_marginal_likelihood_se"),
+        len(finals),
+    )
     # Each chain estimates the evidence itself without bias, so that is what is averaged.
     log_evidence = logsumexp(estimates) - np.log(n)
     within = np.linalg.norm(softmax(estimates) * errors)
@@ -144,7 +150,11 @@ def compare(results: Mapping[str, Any], prior: Mapping[str, float] | None = None
 
 def _other_data(results: Mapping[str, Any]) -> list[str]:
     seen = {
-        name: np.sort(np.concatenate([[], *(x.values.ravel() for x in idata.observed_data.data_vars.values())]))
+        name: np.sort(
+            np.concatenate(
+                [[], *(x.values.ravel() for x in idata.observed_data.data_vars.values())]
+            )
+        )
         for name, idata in results.items()
         if hasattr(idata, "observed_data")
     }
@@ -153,5 +163,6 @@ def _other_data(results: Mapping[str, Any]) -> list[str]:
         f"'{a}' and '{b}' were fitted to different data, so their Bayes factor means nothing. Give "
         "both the same observations, on the same scale."
         for a, b in itertools.pairwise(seen)
-        if seen[a].shape != seen[b].shape or not np.allclose(seen[a], seen[b], atol=0, equal_nan=True)
+        if seen[a].shape != seen[b].shape
+        or not np.allclose(seen[a], seen[b], atol=0, equal_nan=True)
     ]

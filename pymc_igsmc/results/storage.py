@@ -33,7 +33,9 @@ def pack(
 ) -> np.ndarray:
     """Lay (capacity, draws, labels and values) out flat in ``length`` rows, padded with NaN."""
     tables = [
-        np.column_stack([x[:, :_LABELS], *(v.reshape(len(x), -1) for v in constrain(x[:, _LABELS:]))])
+        np.column_stack(
+            [x[:, :_LABELS], *(v.reshape(len(x), -1) for v in constrain(x[:, _LABELS:]))]
+        )
         for x in kept
     ]
     packed = np.full((length, math.ceil(capacity * tables[0].size / length)), np.nan)
@@ -53,7 +55,9 @@ def _sample_stats(idata: Any) -> tuple[xr.Dataset, int]:
             "return_inferencedata=True, or read a saved result with arviz.from_netcdf."
         )
     if "beta" not in stats:
-        raise ValueError("This result has no 'beta' in its sample_stats. Use one from pm.sample_smc.")
+        raise ValueError(
+            "This result has no 'beta' in its sample_stats. Use one from pm.sample_smc."
+        )
     if stats.attrs.get(VERSION_KEY, 0) > FORMAT_VERSION:
         raise ValueError(
             f"This result has format version {stats.attrs[VERSION_KEY]}, and this release reads up "
@@ -81,7 +85,9 @@ def tidy(idata: Any) -> xr.Dataset:
     for name in stats.data_vars:
         if name != POPULATIONS:
             table = np.full((n_chains, max(lengths)), np.nan)
-            for row, values, n in zip(table, _by_chain(stats[name], n_chains), lengths, strict=True):
+            for row, values, n in zip(
+                table, _by_chain(stats[name], n_chains), lengths, strict=True
+            ):
                 row[:n] = values[:n]
             tables[name] = ("chain", "stage"), table
     coords = {"chain": np.arange(n_chains), "stage": np.arange(max(lengths))}
@@ -109,7 +115,9 @@ def populations(idata: Any) -> xr.Dataset:
         "beta": (dims[:2], table[:, :, 0, 1]),
         "weight": (dims, table[..., 2]),
     }
-    labels = xr.Dataset(variables, {dim: np.arange(n) for dim, n in zip(dims, table.shape, strict=False)})
+    labels = xr.Dataset(
+        variables, {dim: np.arange(n) for dim, n in zip(dims, table.shape, strict=False)}
+    )
     values = {}
     for (name, shape), start, end in zip(shapes.items(), ends, ends[1:], strict=False):
         own = [f"{name}_dim_{i}" for i in range(len(shape))]

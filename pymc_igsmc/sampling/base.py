@@ -82,7 +82,9 @@ class Kernel(SMC_KERNEL):
             bridge,
             keep_populations,
         )
-        self._prior_term = choice("prior_term", "spread" if prior_term is None else prior_term, PRIOR_TERMS)
+        self._prior_term = choice(
+            "prior_term", "spread" if prior_term is None else prior_term, PRIOR_TERMS
+        )
         threads = None if threads is None else integer("threads", threads, least=1)
         model = pm.modelcontext(model)
         self._problem = prepare(model, self._settings, self._prior_term, compile_kwargs)
@@ -99,7 +101,9 @@ class Kernel(SMC_KERNEL):
         self._checkpoints = None
         if checkpoint is not None:
             self._checkpoints = Checkpoints(checkpoint, self._identity(model), evaluator)
-        self._workers = Threads(evaluator, threads) if executor is None else _cluster(evaluator, executor)
+        self._workers = (
+            Threads(evaluator, threads) if executor is None else _cluster(evaluator, executor)
+        )
         if bridge:
             pareto_shape()  # imported once here, not in each forked worker
 
@@ -121,7 +125,9 @@ class Kernel(SMC_KERNEL):
         return {
             "settings": self._settings.as_dict() | {"prior_term": self._prior_term},
             "variables": dict(self._problem.shapes),
-            "data": {name: digest(value.eval(mode=Mode("py", None))) for name, value in data.items()},
+            "data": {
+                name: digest(value.eval(mode=Mode("py", None))) for name, value in data.items()
+            },
         }
 
     def initialize(self, start: dict[str, np.ndarray] | None, rng: np.random.Generator) -> None:
@@ -137,7 +143,13 @@ class Kernel(SMC_KERNEL):
 
         evaluator = problem.evaluator
         costs = {detail: evaluator.cost(detail) for detail in evaluator.recorded}
-        target = Target(evaluator, problem.layout.n_continuous, costs, problem.metric_is_complete)
+        target = Target(
+            evaluator,
+            problem.layout.n_continuous,
+            costs,
+            problem.metric_is_complete,
+            problem.hierarchy,
+        )
         self._chain = Chain(target, self._settings, problem.layout.size, rng)
         positions = problem.start_positions(start, self.draws) if start else None
         self._origin = {
@@ -302,5 +314,7 @@ def _cluster(evaluator: Any, executor: Any) -> Any:
     try:
         from pymc_igsmc.sampling.cluster import Cluster
     except ImportError as error:
-        raise ImportError("executor= needs Dask. Install it with: pip install distributed") from error
+        raise ImportError(
+            "executor= needs Dask. Install it with: pip install distributed"
+        ) from error
     return Cluster(evaluator, executor)

@@ -33,7 +33,9 @@ class Checkpoints:
     processes and versions as no hash of its graph would.
     """
 
-    def __init__(self, folder: Any, identity: dict[str, dict[str, Any]], evaluator: Evaluator) -> None:
+    def __init__(
+        self, folder: Any, identity: dict[str, dict[str, Any]], evaluator: Evaluator
+    ) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a folder, not {folder!r}.")
         self._folder, self._evaluator = Path(folder).absolute(), evaluator

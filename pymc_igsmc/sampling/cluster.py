@@ -64,7 +64,9 @@ class Cluster:
 
     def enter(self) -> None:
         try:
-            self._client = self._given or Client(self._address, security=self._security, set_as_default=False)
+            self._client = self._given or Client(
+                self._address, security=self._security, set_as_default=False
+            )
         except OSError as error:
             raise ValueError(
                 f"No Dask scheduler answers at executor={self._address!r}. Check the address, or "

@@ -25,6 +25,7 @@ from pymc_igsmc.smc.chain import MOST_PRIOR_BATCHES
 from pymc_igsmc.smc.drift import drift_detail, jacobian_detail
 from pymc_igsmc.smc.population import Detail, Population
 from pymc_igsmc.smc.settings import Settings
+from pymc_igsmc.smc.target import Hierarchy
 
 logger = logging.getLogger("pymc.igsmc")
 
@@ -41,6 +42,7 @@ class Problem:
     evaluator: Evaluator
     strict_evaluator: Evaluator | None
     metric_is_complete: bool
+    hierarchy: Hierarchy | None
     shapes: dict[str, tuple[int, ...]]  # of all value variables, in the model's order
     draw_prior: Sampler
     draw_rest: Sampler
@@ -111,6 +113,7 @@ def prepare(
         evaluator,
         compiled.strict_evaluator if compiled.has_solves else None,
         not compiled.unknown,
+        compiled.hierarchy,
         compiled.shapes,
         compiled.draw_prior,
         compiled.draw_rest,
@@ -128,7 +131,9 @@ def _compile(model: pm.Model, prior_term: str, options: dict[str, Any] | None) -
             data.update(digest(root.get_value(borrow=True)).encode())
     key = (*variables, *values, data.digest(), prior_term, registry_version(), repr(options))
     if key not in _compiled.get(model, {}):
-        compiled = CompiledModel(model, prior_term=prior_term, for_sampling=True, compile_kwargs=options)
+        compiled = CompiledModel(
+            model, prior_term=prior_term, for_sampling=True, compile_kwargs=options
+        )
         _compiled[model] = {key: compiled}
     return _compiled[model][key]
 
@@ -170,7 +175,9 @@ def _refuse_impossible_data(compiled: CompiledModel, draws: int) -> None:
         if tried >= draws * (1 if failed else MOST_PRIOR_BATCHES // 2):
             factors = compiled.factors(population.position[:64])
             culprits = [f"'{name}'" for name, x in factors.items() if not np.isfinite(x).any()]
-            culprits = culprits or [f"'{name}'" for name, x in factors.items() if not np.isfinite(x).all()]
+            culprits = culprits or [
+                f"'{name}'" for name, x in factors.items() if not np.isfinite(x).all()
+            ]
             advice = (
                 "The ODE solves fail: see ODE.solve(...).status, then raise max_steps or mend the "
                 "equations or the priors."

@@ -33,7 +33,10 @@ class Columns(dict):
     def of(cls, stages: list[dict[str, float]], final: dict[str, float]) -> "Columns":
         """Values that belong to the whole run fill their columns from the last stage on."""
         count, length = len(stages), padded_length(len(stages))
-        columns = {name: [stage[name] for stage in stages] + [np.nan] * (length - count) for name in stages[0]}
+        columns = {
+            name: [stage[name] for stage in stages] + [np.nan] * (length - count)
+            for name in stages[0]
+        }
         for name, value in final.items():
             columns[name] = [np.nan] * (count - 1) + [float(value)] * (length - count + 1)
         return cls(columns)

@@ -49,7 +49,9 @@ def _solve(at_posterior: np.ndarray, at_proposal: np.ndarray, families: np.ndarr
     total = max(posterior.sum(), 1e-100)
     residuals = posterior - posterior.mean()
     spread = max((np.bincount(families, residuals) ** 2).sum(), (residuals**2).sum())
-    return _Estimate(log_evidence, spread / total**2, proposal.var() * len(proposal) / total**2, total)
+    return _Estimate(
+        log_evidence, spread / total**2, proposal.var() * len(proposal) / total**2, total
+    )
 
 
 def bridge(

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_igsmc.smc import weights
 from pymc_igsmc.smc.bridge import bridge
-from pymc_igsmc.smc.gradient_free import DiscreteWalk, Independent, RandomWalk
+from pymc_igsmc.smc.gradient_free import DiscreteWalk, Independent, NonCentredWalk, RandomWalk
 from pymc_igsmc.smc.langevin import ManifoldLangevin, PopulationLangevin
 from pymc_igsmc.smc.linalg import n_distinct
 from pymc_igsmc.smc.mixing import Mixer
@@ -65,13 +65,17 @@ def _mixer(target: Target, settings: Settings, size: int) -> Mixer:
         extra.append(Independent(target))
         if isinstance(essential[0], ManifoldLangevin):
             extra.append(PopulationLangevin(target))
+        if target.hierarchy is not None:
+            extra.append(NonCentredWalk(target, target.hierarchy))
     return Mixer(essential, extra)
 
 
 class Chain:
     """Call `begin` or `restore`, then `reweight`, `resample` and `move` until beta is 1."""
 
-    def __init__(self, target: Target, settings: Settings, size: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, target: Target, settings: Settings, size: int, rng: np.random.Generator
+    ) -> None:
         self.target, self.settings, self.rng = target, settings, rng
         self.mixer = _mixer(target, settings, size)
         self.beta = self.log_evidence = self._variance = 0.0
@@ -88,7 +92,9 @@ class Chain:
         n = self.settings.draws
         found, n_found, n_drawn = [], 0, 0
         for _ in range(MOST_PRIOR_BATCHES if start is None else 1):
-            count = min(n, int((n - n_found) * 1.5 * n_drawn / (n_found + 1)) + 16) if n_drawn else n
+            count = (
+                min(n, int((n - n_found) * 1.5 * n_drawn / (n_found + 1)) + 16) if n_drawn else n
+            )
             batch = self.target(draw_prior(count) if start is None else start, Detail.VALUE)
             found.append(batch[np.isfinite(batch.log_likelihood)])
             n_found, n_drawn = n_found + len(found[-1]), n_drawn + count
@@ -96,7 +102,9 @@ class Chain:
                 break
         if not n_found:
             source = "prior draws" if start is None else "points in `start`"
-            raise ValueError(f"The data are impossible at all {n_drawn} {source}. Move those nearer the data.")
+            raise ValueError(
+                f"The data are impossible at all {n_drawn} {source}. Move those nearer the data."
+            )
         if n_found < n:
             self.parents = self._founders = np.arange(n) * n_found // n
         self.population = Population.concatenate(found)[self.parents]
@@ -107,7 +115,11 @@ class Chain:
         self._keep()
 
     def reweight(self) -> None:
-        settings, log_likelihood, before = self.settings, self.population.log_likelihood, self.log_weights
+        settings, log_likelihood, before = (
+            self.settings,
+            self.population.log_likelihood,
+            self.log_weights,
+        )
         if settings.schedule:
             beta = settings.schedule[len(self.stages)]
         else:
@@ -129,12 +141,17 @@ class Chain:
         self._stage["resampled"] = float(due)
         if due:
             self.parents = weights.RESAMPLERS[self.settings.resampling](self.log_weights, self.rng)
-            self.population, self._founders = self.population[self.parents], self._founders[self.parents]
+            self.population, self._founders = (
+                self.population[self.parents],
+                self._founders[self.parents],
+            )
             self.log_weights = weights.equal_log_weights(n)
 
     def move(self) -> None:
         own = self.mixer.moves[0]
-        mixed = self.mixer.mix(self.population, self.beta, self._halves(), self.rng, self.settings.n_steps)
+        mixed = self.mixer.mix(
+            self.population, self.beta, self._halves(), self.rng, self.settings.n_steps
+        )
         size = self.target.n_continuous
         distinct = n_distinct(self.population.position[:, :size]) if size else np.nan
         stage = self._stage | mixed._asdict() | {"step_size": own.step_size, "distinct": distinct}
@@ -149,12 +166,21 @@ class Chain:
         self.final |= {"tempering_log_evidence": estimate[0], "tempering_se": estimate[1]}
         if self.settings.bridge:
             with np.errstate(all="ignore"):
-                bridged = bridge(self.target, self.population, self._halves(), self.parents, pareto_shape, self.rng)
+                bridged = bridge(
+                    self.target,
+                    self.population,
+                    self._halves(),
+                    self.parents,
+                    pareto_shape,
+                    self.rng,
+                )
             self.final["bridged"] = float(bridged is not None)
             if bridged is not None:
                 self.final["pareto_k"] = bridged.pareto_k
                 # With a likelihood that is nearly flat, tempering is the more precise.
-                estimate = bridged[:2] if estimate[1] > 1e-9 or self.final["from_start"] else estimate
+                estimate = (
+                    bridged[:2] if estimate[1] > 1e-9 or self.final["from_start"] else estimate
+                )
             self.stages[-1]["n_evaluations"] += self.target.take_counts()["n_evaluations"]
         self.final |= dict(zip(FINAL_STATS[:2], estimate, strict=True))
 
@@ -170,7 +196,9 @@ class Chain:
         if not capacity:
             return
         labels = np.broadcast_to([len(self.stages), self.beta], (self.settings.draws, 2))
-        self.kept.append(np.column_stack([labels, np.exp(self.log_weights), self.population.position]))
+        self.kept.append(
+            np.column_stack([labels, np.exp(self.log_weights), self.population.position])
+        )
         if len(self.kept) > capacity:
             stages = np.array([kept[0, 0] for kept in self.kept])
             del self.kept[1 + int((stages[2:] - stages[:-2]).argmin())]
@@ -196,7 +224,11 @@ class Chain:
 
     def restore(self, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         self.beta, self.log_evidence = values["beta"], values["log_evidence"]
-        self._variance, self.stages, self.final = values["variance"], values["stages"], values["final"]
+        self._variance, self.stages, self.final = (
+            values["variance"],
+            values["stages"],
+            values["final"],
+        )
         self.rng.bit_generator.state = values["rng"]
         self.log_weights, self.parents = arrays["log_weights"], arrays["parents"]
         self._founders, self.mixer.state = arrays["founders"], arrays["mixer"]

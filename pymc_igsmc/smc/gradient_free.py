@@ -6,7 +6,7 @@ from pymc_igsmc.smc.langevin import PopulationScale
 from pymc_igsmc.smc.mixture import Mixture, rounded, smeared
 from pymc_igsmc.smc.move import Halves, Move, Proposal, displaced
 from pymc_igsmc.smc.population import Population
-from pymc_igsmc.smc.target import Target
+from pymc_igsmc.smc.target import Hierarchy, Target
 
 
 class RandomWalk(Move):
@@ -51,6 +51,43 @@ class Independent(Move):
             log_ratio[rows] = mixture.log_density(points[rows]) - mixture.log_density(drawn)
             points[rows] = drawn
         return Proposal(rounded(points, self.target.n_continuous), lambda _: log_ratio)
+
+
+class NonCentredWalk(Move):
+    """A step of a hierarchy's scale that stretches its members along with it.
+
+    In the neck of a funnel, the members hold their scale in place against any other local move.
+    """
+
+    wanted_rate = 0.44
+    largest_step = 4.0
+
+    def __init__(self, target: Target, hierarchy: Hierarchy) -> None:
+        super().__init__(target)
+        self._hierarchy = hierarchy
+
+    def fit(
+        self, population: Population, beta: float, halves: Halves, rng: np.random.Generator
+    ) -> None:
+        self._spread = population.position[:, self._hierarchy.scales].std(axis=0)
+
+    def propose(self, population: Population, beta: float, rng: np.random.Generator) -> Proposal:
+        frame, scales, depth = self._hierarchy
+        n, size, position = len(population), self.target.n_continuous, population.position.copy()
+        location, scale = frame(position)
+        standard = (position[:, :size] - location) / scale
+        chosen = rng.random((n, len(scales))) < 0.3
+        chosen[np.arange(n), rng.integers(len(scales), size=n)] = True
+        # The neck takes long steps and the mouth short ones, so all lengths are tried.
+        lengths = self.step_size * self._spread * np.exp(rng.uniform(-1, 1, (n, 1)))
+        standard[:, scales] += chosen * lengths * rng.standard_normal(chosen.shape)
+        new_scale = scale
+        for _ in range(depth):
+            position[:, :size] = location + new_scale * standard
+            location, new_scale = frame(position)
+        position[:, :size] = location + new_scale * standard
+        log_jacobian = np.log(new_scale / scale).sum(axis=1)
+        return Proposal(position, lambda _: log_jacobian)
 
 
 class DiscreteWalk(Move):

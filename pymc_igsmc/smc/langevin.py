@@ -38,7 +38,9 @@ class Langevin(Move):
         # is held to a little over what a typical particle feels.
         pull, limit = -np.expm1(-h / 2), 2 + 2 * np.sqrt(self.target.n_continuous)
         return (
-            lambda force: force * (pull * limit / np.maximum(np.sqrt(squared_norm(force)), limit)[:, None]),
+            lambda force: (
+                force * (pull * limit / np.maximum(np.sqrt(squared_norm(force)), limit)[:, None])
+            ),
             np.sqrt(-np.expm1(-h)),
         )
 

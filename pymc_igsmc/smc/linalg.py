@@ -5,7 +5,9 @@ import math
 import numba
 import numpy as np
 
-_compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+_compiled = numba.njit(
+    cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"}
+)
 _SMALLEST_PIVOT = 1e-14
 
 
@@ -93,4 +95,8 @@ def covariance_factor(points: np.ndarray) -> np.ndarray:
 
 def n_distinct(points: np.ndarray) -> int:
     scale = np.ptp(points, axis=0) + 1e-300
-    return len(np.unique(((points - points[0]) / scale * np.sqrt(np.arange(2, len(scale) + 2))).sum(axis=1)))
+    return len(
+        np.unique(
+            ((points - points[0]) / scale * np.sqrt(np.arange(2, len(scale) + 2))).sum(axis=1)
+        )
+    )

@@ -27,6 +27,8 @@ class Memory:
         ordered = np.sort(raw, axis=0)
         low, self._centre, high = ordered[[len(raw) // 8, len(raw) // 2, -1 - len(raw) // 8]]
         width = np.where(high > low, high - low, ordered[-1] - ordered[0])
+        self._centre[-1], top = ordered[[-1 - len(raw) // 20, -1 - len(raw) // 200], -1]
+        width[-1] = top - self._centre[-1]
         self._scale = np.maximum(width, 1e-12 * np.abs(self._centre) + 1e-100)
         self._start, self._start_mean, self._start_sd = self._standardised(population)
         self.correlations = np.where(self._start_sd > 0, 1.0, 0.0)
@@ -34,11 +36,12 @@ class Memory:
 
     @staticmethod
     def _raw(population: Population) -> np.ndarray:
-        return np.column_stack([population.position, population.log_likelihood])
+        return np.column_stack([population.position, *[population.log_likelihood] * 2])
 
     def _standardised(self, population: Population) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         with np.errstate(over="ignore"):
             x = np.clip((self._raw(population) - self._centre) / self._scale, -1.5, 1.5)
+        x[:, -1] = np.maximum(x[:, -1], 0)
         mean = x.mean(axis=0)
         x -= mean
         sd = np.sqrt(np.einsum("ni,ni->i", x, x) / len(x))
@@ -117,7 +120,9 @@ class Mixer:
         fitted: dict[int, int] = {}
         count = 0
         while True:
-            opening = count < self._n_essential or (n_steps and len(self.moves) == self._n_essential)
+            opening = count < self._n_essential or (
+                n_steps and len(self.moves) == self._n_essential
+            )
             choice = count % self._n_essential if opening else int(self._due.argmin())
             if count - fitted.get(choice, -np.inf) >= _PATIENCE:
                 self.moves[choice].fit(population, beta, halves, rng)
@@ -143,9 +148,10 @@ class Mixer:
         return Mixed(count, memory.worst, float(accept_rate), float(failure_rate))
 
     def _learn(self, choice: int, progress: float, cost: float) -> None:
-        old, new = self._efficiency[choice], max(progress, 0) / cost
-        self._efficiency[choice] = new if np.isnan(old) else (old + new) / 2
-        merit = (np.nan_to_num(self._efficiency) / (np.nanmax(self._efficiency) + 1e-300)) ** 2
+        old, new = self._efficiency[choice], progress / cost
+        self._efficiency[choice] = new if np.isnan(old) else 0.7 * old + 0.3 * new
+        gains = np.fmax(self._efficiency, 0)
+        merit = (gains / (gains.max() + 1e-300)) ** 2
         share = max(merit[choice] / (merit.sum() + 1e-300), self._least[choice])
         self._due[choice] = self._due.min() + cost / share
         self._due -= self._due.min()

@@ -49,7 +49,9 @@ def _estimate(columns: np.ndarray, shares: np.ndarray, n_effective: int) -> _Com
     pooled = np.einsum("k,kij->ij", weights, own) + 1e-12 * np.eye(size)
     sizes = np.einsum("kij,ij->k", own, np.linalg.inv(pooled)) / size + 1e-6
     borrowed = (size / (size + weights * n_effective))[:, None, None]
-    return _Components(weights, means, (1 - borrowed) * own + borrowed * sizes[:, None, None] * pooled)
+    return _Components(
+        weights, means, (1 - borrowed) * own + borrowed * sizes[:, None, None] * pooled
+    )
 
 
 def _seeds(columns: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -88,7 +90,9 @@ class Mixture:
 
     def _whiten(self, points: np.ndarray) -> np.ndarray:
         centred = (points - self._centre).T
-        return np.ascontiguousarray(solve_triangular(self._factor, centred, lower=True, check_finite=False))
+        return np.ascontiguousarray(
+            solve_triangular(self._factor, centred, lower=True, check_finite=False)
+        )
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         components = self._components

@@ -1,11 +1,24 @@
 """The sampler's view of a model: a function of a population, and a tally of its use."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_igsmc.smc.population import Detail, Evaluate, Population
+
+
+class Hierarchy(NamedTuple):
+    """How a hierarchical prior places the continuous coordinates.
+
+    ``frame(position)`` gives each one's prior location and scale. The coordinates in ``scales``
+    set the scales of others, through at most ``depth`` levels.
+    """
+
+    frame: Callable[[np.ndarray], list[np.ndarray]]
+    scales: np.ndarray
+    depth: int
 
 
 @dataclass
@@ -19,6 +32,7 @@ class Target:
     n_continuous: int
     costs: Mapping[Detail, float]
     metric_is_complete: bool = True
+    hierarchy: Hierarchy | None = None
     n_evaluations: int = 0
     failed_solves: int = 0
     nan_likelihoods: int = 0

@@ -43,6 +43,8 @@ def fisher_length(step: float, log_likelihood: np.ndarray, log_weights: np.ndarr
     low likelihood cannot inflate.
     """
     below_best = log_likelihood - log_likelihood.max()
-    roots = np.exp([reweight(log_weights, part * below_best)[0] / 2 for part in np.linspace(0, step, 9)])
+    roots = np.exp(
+        [reweight(log_weights, part * below_best)[0] / 2 for part in np.linspace(0, step, 9)]
+    )
     chords = np.linalg.norm(np.diff(roots, axis=0), axis=1)
     return float(4 * np.arcsin(chords / 2).sum())

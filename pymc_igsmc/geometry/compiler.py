@@ -59,7 +59,8 @@ class CompiledModel:
         self.draw_rest: Sampler = prior.sampler(later, given=rvs)
 
         pilot = self.layout.join(prior.pilot)
-        self.spread = spread(pilot)
+        self._value_names = {rv.name: prior.name(rv) for rv in rvs}
+        self._spread = spread(pilot)
         valid = np.isfinite(pilot).all(axis=1)
         self.pilot = pilot[valid] if valid.sum() >= _N_EXAMPLES else np.nan_to_num(pilot)
         by_name = {value.name: value for value in model.value_vars}
@@ -183,6 +184,20 @@ class CompiledModel:
         return [term for terms in apart if terms for term in terms]
 
     @cached_property
+    def _constant_prior_term(self) -> np.ndarray:
+        """The precision of each coordinate's prior draws.
+
+        The members of a hierarchy keep only a trace of it. Their conditional terms say more, and
+        together they would pin their common mean down as its prior does not.
+        """
+        precision = self._spread[: self.layout.n_continuous] ** -2.0
+        for source in self._graph.sources:
+            if source.name in self._value_names and source.name not in self.unknown:
+                at = self.layout.slices[self._value_names[source.name]]
+                precision[at] *= 0.1 / max(len(precision[at]), 1)
+        return precision
+
+    @cached_property
     def _roots(self) -> list[Variable]:
         return [term.row * pt.sqrt(term.weight + 1e-300) for _, term in self._terms]
 
@@ -226,11 +241,18 @@ class CompiledModel:
             """A vector over the coordinates, moved onto the first axis of directions."""
             return recorder.apply(_drop_first_direction, recorder.dense(vector), shape=())
 
+        def matrix(diagonal: np.ndarray) -> Value:
+            shape = (size, size, *[1] * (rank - 2))
+            return recorder.constant(np.diag(diagonal).reshape(shape), batched=True)
+
         zero = recorder.constant(np.zeros(()))
         prior_terms = [along_u(x) for x in found.get("prior", [])]
         if detail >= Detail.METRIC and not prior_terms:
-            constant = np.diag(self.spread[:size] ** -2.0).reshape(size, size, *[1] * (rank - 2))
-            prior_terms = [recorder.constant(constant, batched=True), zero, zero]
+            prior_terms = [matrix(self._constant_prior_term), zero, zero]
+
+        def metric_part(tempered: bool, start: Value) -> Value:
+            terms = zip(self._terms, found["rows"], found["weights"], strict=True)
+            return metric.gram(recorder, start, [(r, w) for (t, _), r, w in terms if t == tempered])
 
         def summed(order: int, function: Callable, *names: str) -> list[Value]:
             parts: tuple[list, list] = ([prior_terms[order]], [])
@@ -241,7 +263,7 @@ class CompiledModel:
         levels: list[Callable[[], list[Value]]] = [
             lambda: found["values"],
             lambda: [along_u(x) for x in found["gradients"]],
-            lambda: summed(0, metric.gram, "rows", "weights"),
+            lambda: [metric_part(False, prior_terms[0]), metric_part(True, matrix(np.zeros(size)))],
             lambda: summed(1, metric.gram_derivative, "roots", "d_roots"),
             lambda: [along_u(x) for x in found["hessians"]],
             lambda: summed(2, metric.gram_second_derivative, "roots", "d_roots", "dd_roots"),

@@ -8,11 +8,11 @@ import numpy as np
 
 from pymc_igsmc.graph.program import Recorder, Value
 
-_TILE = 128
+TILE = 128
 
 
 @numba.njit(cache=True, nogil=True, fastmath={"contract"})
-def _rows_in_use(x: np.ndarray) -> np.ndarray:
+def rows_in_use(x: np.ndarray) -> np.ndarray:
     used = np.zeros(len(x), np.bool_)
     for row in range(len(x)):
         for value in x[row]:
@@ -32,10 +32,10 @@ def _accumulate(
     out_rows: np.ndarray,
 ) -> None:
     # Jacobians are mostly zeros, since each parameter reaches few things.
-    a_used, b_used = _rows_in_use(a), _rows_in_use(b)
+    a_used, b_used = rows_in_use(a), rows_in_use(b)
     columns = np.empty(b_rows.shape[2], np.int64)
-    for start in range(0, a.shape[1], _TILE):
-        first, last = np.uint64(start), np.uint64(min(start + _TILE, a.shape[1]))
+    for start in range(0, a.shape[1], TILE):
+        first, last = np.uint64(start), np.uint64(min(start + TILE, a.shape[1]))
         for shared in range(a_rows.shape[0]):
             for k in range(a_rows.shape[1]):
                 count = 0

@@ -3,7 +3,10 @@
 Each lane has its own particle, time and step, and takes the next particle when its own ends.
 """
 
+import inspect
 import math
+import sys
+import zlib
 from functools import cache
 from typing import Any
 
@@ -54,6 +57,7 @@ _ROW, _EVENT, _STOP, _END, _WANTED, _TRIES, _STIFFNESS, _LANE_SIZE = range(
     CLOCK_SIZE, CLOCK_SIZE + 8
 )
 _SUCCESS, _TOO_MANY_STEPS, _STEP_TOO_SMALL, _NOT_FINITE = map(int, Status)
+_COMPILED_IN = ("lanes", "plan", "steppers", "vector_math")
 _WAITING = -1
 _ALL = 2**LANES - 1
 _EPSILON = 2.0**-52
@@ -148,7 +152,7 @@ def _error_ratio(
                 atol[i] = automatic if given[i] < 0 else spread(given[i] + 1e-290)
                 tolerance = scale * plan.rtol + atol[i]
             else:
-                floor = peak[i] * 1e-3 + top * 1e-9 + atol[state] * unit[block] * (1 / plan.rtol)
+                floor = peak[i] * 0.3 + top * 1e-9 + atol[state] * unit[block] * (1 / plan.rtol)
                 tolerance = (scale + floor) * plan.sensitivity_rtol
             tolerance = tolerance + where(peak[i] > 0.0, 0.0, scale * blur)
             worst = larger(absolute(error[i]) / tolerance, worst)
@@ -303,6 +307,7 @@ def _sweep(
         attend = arrived | failed
 
 
+@numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 def _integrate(address: int, n_rows: int, inputs: int, out: int, status: int, tries: int) -> None:
     plan = plan_at(address)
     memory = np.zeros((_workspace_size(plan) + 1) * LANES)
@@ -343,4 +348,12 @@ def integrator() -> Any:
 
     ``inputs`` is (n_rows, n_inputs) and ``out`` is (n_rows, n_times, n_blocks, n_states).
     """
-    return numba.cfunc(SIGNATURE, cache=True, error_model="numpy")(_integrate)
+    # Numba only notices changes to this file, but does tell closures apart by what they hold.
+    sources = [inspect.getsource(sys.modules[f"{__package__}.{name}"]) for name in _COMPILED_IN]
+    version = zlib.crc32("".join(sources).encode())
+
+    def entry(plan: int, n_rows: int, inputs: int, out: int, status: int, tries: int) -> None:
+        if version >= 0:
+            _integrate(plan, n_rows, inputs, out, status, tries)
+
+    return numba.cfunc(SIGNATURE, cache=True, error_model="numpy")(entry)

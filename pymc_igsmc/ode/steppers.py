@@ -104,27 +104,48 @@ def explicit_step(
 ) -> Lanes:
     """Return the step times the largest rate of decay, which stability holds under about 3.3."""
     n, h = plan.n_states * plan.n_blocks, clock[STEP]
-    for stage in range(1, 7):
-        point = z1 if stage == 6 else error
-        for i in range(n):
-            total = f[i] * _DP_POINTS[stage, 0]
-            for j in range(1, stage):
-                total = total + k[j * n + i] * _DP_POINTS[stage, j]
-            point[i] = z[i] + h * total
-        slope(plan, clock, _DP_TIMES[stage], point, p, f1 if stage == 6 else shift(k, stage * n))
+    a, k2, k3, k4, k5, k6 = (
+        _DP_POINTS,
+        k,
+        shift(k, n),
+        shift(k, 2 * n),
+        shift(k, 3 * n),
+        shift(k, 4 * n),
+    )
+    # The stages are written out so that the compiler folds the table in. Each adds its newest
+    # slope last, which keeps the wait for it short.
+    for i in range(n):
+        z1[i] = z[i] + f[i] * (h * a[1, 0])
+    slope(plan, clock, _DP_TIMES[1], z1, p, k2)
+    for i in range(n):
+        z1[i] = z[i] + h * (f[i] * a[2, 0] + k2[i] * a[2, 1])
+    slope(plan, clock, _DP_TIMES[2], z1, p, k3)
+    for i in range(n):
+        z1[i] = z[i] + h * (f[i] * a[3, 0] + k2[i] * a[3, 1] + k3[i] * a[3, 2])
+    slope(plan, clock, _DP_TIMES[3], z1, p, k4)
+    for i in range(n):
+        z1[i] = z[i] + h * (f[i] * a[4, 0] + k2[i] * a[4, 1] + k3[i] * a[4, 2] + k4[i] * a[4, 3])
+    slope(plan, clock, _DP_TIMES[4], z1, p, k5)
+    for i in range(n):
+        early = f[i] * a[5, 0] + k2[i] * a[5, 1] + k3[i] * a[5, 2] + k4[i] * a[5, 3]
+        error[i] = z[i] + h * (early + k5[i] * a[5, 4])
+    slope(plan, clock, _DP_TIMES[5], error, p, k6)
+    for i in range(n):
+        early = f[i] * a[6, 0] + k3[i] * a[6, 2] + k4[i] * a[6, 3] + k5[i] * a[6, 4]
+        z1[i] = z[i] + h * (early + k6[i] * a[6, 5])
+    slope(plan, clock, _DP_TIMES[6], z1, p, f1)
 
     # The last two stages are at the same time, so their difference probes the Jacobian.
     rise, run = spread(0.0), spread(1e-300)
     for i in range(plan.n_states):
         weight = 1.0 / (absolute(z[i]) + absolute(z1[i]) + 1e-300)
-        rise = rise + absolute(f1[i] - k[5 * n + i]) * weight
+        rise = rise + absolute(f1[i] - k6[i]) * weight
         run = run + absolute(z1[i] - error[i]) * weight
 
+    e = _DP_ERROR
     for i in range(n):
-        total = f[i] * _DP_ERROR[0] + f1[i] * _DP_ERROR[6]
-        for j in range(2, 6):
-            total = total + k[j * n + i] * _DP_ERROR[j]
-        error[i] = h * total
+        early = f[i] * e[0] + k3[i] * e[2] + k4[i] * e[3] + k5[i] * e[4] + k6[i] * e[5]
+        error[i] = h * (early + f1[i] * e[6])
     return h * rise / run
 
 

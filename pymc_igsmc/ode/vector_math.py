@@ -9,7 +9,7 @@ from typing import Any
 
 from llvmlite import ir
 
-LANES = 8
+LANES = 16
 
 DOUBLE = ir.DoubleType()
 INTEGER = ir.IntType(64)

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+# Tempering errs low by some tenths when mixing lags, which its standard error does not show.
+_TEMPERING_BIAS = 0.6
 _MORE_EFFORT = "more draws or a higher threshold, such as 0.8"
 
 
@@ -12,9 +14,9 @@ class SamplingWarning(UserWarning):
     """A result may be wrong. The message says why, and what to try."""
 
 
-def disagree(first: float, second: float, *errors: float) -> bool:
+def disagree(first: float, second: float, *errors: float, allowance: float = 0.05) -> bool:
     """Whether two log evidences differ by more than chance allows, and by enough to matter."""
-    return abs(first - second) > 4 * np.linalg.norm(errors) + 0.05
+    return abs(first - second) > 4 * np.linalg.norm(errors) + allowance
 
 
 def failure_note(stages: Mapping[str, np.ndarray]) -> list[str]:
@@ -115,7 +117,7 @@ def _evidence_doubts(final: Mapping[str, float]) -> list[str]:
             "the run began from `start`, which makes the tempering estimate of the evidence "
             f"invalid unless those points were prior draws. {consequence}"
         )
-    elif disagree(bridge, tempering, *errors):
+    elif disagree(bridge, tempering, *errors, allowance=_TEMPERING_BIAS):
         doubts.append(
             f"the bridge and tempering estimates of the log evidence disagree: {bridge:.2f} ± "
             f"{errors[0]:.2f} against {tempering:.2f} ± {errors[1]:.2f}. A mode may have been lost "

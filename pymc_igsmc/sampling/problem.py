@@ -163,7 +163,11 @@ def _details(compiled: CompiledModel, settings: Settings) -> list[Detail]:
             f"The metric's derivatives for {size} parameters and {settings.draws} draws would take "
             f"{16 * stored / 1e9:.1f} GB a population. Use MMALAKernel with drift='simplified'."
         )
-    return [Detail.VALUE, *([Detail.GRADIENT] if settings.extra_moves else []), detail]
+    return [
+        Detail.VALUE,
+        *([Detail.GRADIENT, Detail.METRIC] if settings.extra_moves else []),
+        detail,
+    ]
 
 
 def _refuse_impossible_data(compiled: CompiledModel, draws: int) -> None:

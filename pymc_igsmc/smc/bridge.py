@@ -44,6 +44,8 @@ def _solve(at_posterior: np.ndarray, at_proposal: np.ndarray, families: np.ndarr
 
     finite = np.concatenate([at_posterior, at_proposal[at_proposal > at_posterior.min()]])
     ends = finite.min() - 50, finite.max() + 50
+    if not np.subtract(*map(np.sum, terms(ends[0]))) < 0:  # no draw came near the posterior
+        return _Estimate(np.nan, np.nan, np.nan, 0.0)
     log_evidence = brentq(lambda z: np.subtract(*map(np.sum, terms(z))), *ends, disp=False)
     posterior, proposal = terms(log_evidence)
     total = max(posterior.sum(), 1e-100)
@@ -85,7 +87,7 @@ def bridge(
         log_evidence, posterior, proposal, overlap = np.array(list(parts)).T
         # Each half shapes the other's mixture, so their errors from the posterior may be shared.
         error = np.sqrt(posterior.mean() + proposal.mean() / 2)
-        if error <= _GOOD_ENOUGH:
+        if not error > _GOOD_ENOUGH:
             break
     if not overlap.min() >= min(_LEAST_OVERLAP, len(population) / 8):
         return None

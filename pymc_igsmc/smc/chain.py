@@ -8,13 +8,15 @@ import numpy as np
 from pymc_igsmc.smc import weights
 from pymc_igsmc.smc.bridge import bridge
 from pymc_igsmc.smc.gradient_free import DiscreteWalk, Independent, NonCentredWalk, RandomWalk
-from pymc_igsmc.smc.langevin import ManifoldLangevin, PopulationLangevin
+from pymc_igsmc.smc.hamiltonian import PopulationHamiltonian
+from pymc_igsmc.smc.langevin import ManifoldLangevin
 from pymc_igsmc.smc.linalg import n_distinct
 from pymc_igsmc.smc.mixing import Mixer
 from pymc_igsmc.smc.move import Halves, Move
 from pymc_igsmc.smc.ozaki import Ozaki
 from pymc_igsmc.smc.population import Detail, Population
 from pymc_igsmc.smc.settings import Settings
+from pymc_igsmc.smc.stretch import Stretch
 from pymc_igsmc.smc.target import Target
 from pymc_igsmc.smc.tempering import fisher_length, next_beta
 
@@ -48,10 +50,10 @@ MOST_PRIOR_BATCHES = 50
 
 
 def own_move(target: Target, settings: Settings) -> Move:
-    if settings.proposal == "random walk" or Detail.GRADIENT not in target.costs:
+    if settings.proposal == "random walk" or max(target.costs) == Detail.VALUE:
         return RandomWalk(target, settings.step_size)
     if max(target.costs) == Detail.GRADIENT:
-        return PopulationLangevin(target, settings.step_size)
+        return PopulationHamiltonian(target, settings.step_size)
     kind = Ozaki if settings.proposal == "ozaki" else ManifoldLangevin
     return kind(target, settings.drift, settings.step_size)
 
@@ -64,7 +66,8 @@ def _mixer(target: Target, settings: Settings, size: int) -> Mixer:
     if settings.extra_moves:
         extra.append(Independent(target))
         if isinstance(essential[0], ManifoldLangevin):
-            extra.append(PopulationLangevin(target))
+            extra.append(PopulationHamiltonian(target))
+            extra += [Stretch(target)] if target.n_continuous > 1 else []
         if target.hierarchy is not None:
             extra.append(NonCentredWalk(target, target.hierarchy))
     return Mixer(essential, extra)

@@ -33,10 +33,8 @@ class LocalGeometry:
         self, population: Population, beta: float, drift: str, addition: np.ndarray | None = None
     ) -> None:
         self._population, self._beta, self._drift = population, beta, drift
-        metric = population.tempered(Detail.METRIC, beta)
-        if addition is not None:
-            metric += addition
-        self.factor, self.log_determinant = linalg.cholesky(metric)
+        parts = population.fields[Detail.METRIC.field]
+        self.factor, self.log_determinant = linalg.cholesky_of_sum(parts, [1, beta], addition)
 
     @cached_property
     def inverse_factor(self) -> np.ndarray:

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from pymc_igsmc.smc.langevin import PopulationScale
 from pymc_igsmc.smc.mixture import Mixture, rounded, smeared
-from pymc_igsmc.smc.move import Halves, Move, Proposal, displaced
+from pymc_igsmc.smc.move import Halves, Move, PopulationScale, Proposal, displaced
 from pymc_igsmc.smc.population import Population
 from pymc_igsmc.smc.target import Hierarchy, Target
 

@@ -21,12 +21,6 @@ class Langevin(Move):
     def first_step_size(self) -> float:
         return min(1.0, 1.5 * self.target.n_continuous ** (-1 / 6))
 
-    def step_sizes(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        """Some adaptive steps are far shorter, to free particles that the usual one cannot move."""
-        if not self.adapts:
-            return np.full(n, self.step_size)
-        return self.step_size * np.minimum(rng.random(n) * 8, 1)
-
     def discretise(
         self, step_sizes: np.ndarray
     ) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
@@ -102,40 +96,3 @@ def missing_curvature(sample: Population, beta: float) -> np.ndarray:
         values, vectors = np.linalg.eigh(np.nan_to_num(forces.T @ forces - known) / len(forces))
     root = solve_triangular(factor.T, vectors * np.sqrt(np.maximum(values, 0)), check_finite=False)
     return root @ root.T
-
-
-class PopulationLangevin(Langevin):
-    """MALA with the particles' covariance. It is cheap, and does not trust the Fisher metric."""
-
-    def fit(
-        self, population: Population, beta: float, halves: Halves, rng: np.random.Generator
-    ) -> None:
-        self._scale = PopulationScale(population, halves, self.target.n_continuous)
-
-    def propose(self, population: Population, beta: float, rng: np.random.Generator) -> Proposal:
-        mean, deviation = self.discretise(self.step_sizes(len(population), rng))
-
-        def pull(at: Population) -> np.ndarray:
-            return mean(self._scale(at.tempered(Detail.GRADIENT, beta), transposed=True))
-
-        noise = rng.standard_normal((len(population), self.target.n_continuous))
-        whitened = pull(population) + deviation * noise
-
-        def log_ratio(proposed: Population) -> np.ndarray:
-            return (squared_norm(noise) - squared_norm((whitened + pull(proposed)) / deviation)) / 2
-
-        return Proposal(displaced(population, self._scale(whitened)), log_ratio)
-
-
-class PopulationScale:
-    """Multiplies each particle's vector by the factor of the other half's covariance."""
-
-    def __init__(self, population: Population, halves: Halves, size: int) -> None:
-        position = population.position[:, :size]
-        self._parts = [(rows, covariance_factor(position[sample])) for rows, sample in halves]
-
-    def __call__(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
-        result = np.empty_like(vectors)
-        for rows, factor in self._parts:
-            result[rows] = vectors[rows] @ (factor if transposed else factor.T)
-        return result

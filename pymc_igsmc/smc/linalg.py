@@ -1,6 +1,7 @@
 """Small Cholesky factors, one for each particle, without NumPy's cost per matrix."""
 
 import math
+from collections.abc import Sequence
 
 import numba
 import numpy as np
@@ -9,41 +10,73 @@ _compiled = numba.njit(
     cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"}
 )
 _SMALLEST_PIVOT = 1e-14
+_LANES = 32
 
 
 @_compiled
-def _factor_in_place(matrices: np.ndarray, log_determinants: np.ndarray) -> None:
-    size = matrices.shape[1]
-    inverses = np.empty(size)
-    for n in range(len(matrices)):
-        product, total = 1.0, 0.0
+def _factor(
+    parts: np.ndarray,
+    multiples: np.ndarray,
+    addition: np.ndarray,
+    factors: np.ndarray,
+    log_determinants: np.ndarray,
+) -> None:
+    """Each vector lane factors a matrix of its own, since one matrix's rows are too short."""
+    total, size = factors.shape[:2]
+    work, inverses = np.zeros((size, size, _LANES)), np.empty((size, _LANES))
+    rest = np.empty(_LANES)
+    for start in range(0, total, _LANES):
+        count = min(_LANES, total - start)
+        for n in range(count):
+            for i in range(size):
+                for j in range(i + 1):
+                    entry = addition[i, j]
+                    for k in range(len(multiples)):
+                        entry += multiples[k] * parts[start + n, k, i, j]
+                    work[i, j, n] = entry
         for i in range(size):
             for j in range(i + 1):
-                rest = matrices[n, i, j]
+                for n in range(count):
+                    rest[n] = work[i, j, n]
                 for k in range(j):
-                    rest -= matrices[n, i, k] * matrices[n, j, k]
+                    for n in range(count):
+                        rest[n] -= work[i, k, n] * work[j, k, n]
                 if j < i:
-                    matrices[n, i, j], matrices[n, j, i] = rest * inverses[j], 0.0
-                else:
-                    pivot = max(abs(rest), _SMALLEST_PIVOT * abs(matrices[n, i, i]), 1e-200)
-                    matrices[n, i, i] = math.sqrt(pivot)
-                    inverses[i] = 1 / matrices[n, i, i]
-            product *= matrices[n, i, i]
-            if not 1e-100 < product < 1e100:
-                product, total = 1.0, total + math.log(product)
-        log_determinants[n] = total + math.log(product)
+                    for n in range(count):
+                        work[i, j, n] = rest[n] * inverses[j, n]
+                    continue
+                for n in range(count):
+                    floor = _SMALLEST_PIVOT * abs(work[i, i, n]) + 1e-200
+                    work[i, i, n] = math.sqrt(floor if abs(rest[n]) < floor else abs(rest[n]))
+                    inverses[i, n] = 1 / work[i, i, n]
+        for n in range(count):
+            product, logs = 1.0, 0.0
+            for i in range(size):
+                for j in range(size):
+                    factors[start + n, i, j] = work[i, j, n]
+                product *= work[i, i, n]
+                if not 1e-100 < product < 1e100:
+                    product, logs = 1.0, logs + math.log(product)
+            log_determinants[start + n] = logs + math.log(product)
 
 
-def cholesky(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Overwrite each matrix with its lower factor, and return it with its log determinant.
+def cholesky_of_sum(
+    parts: np.ndarray, multiples: Sequence[float], addition: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lower factor of ``addition + Σ multiples[k] * parts[:, k]``, and its log determinant.
 
     A pivot that is negative or lost to rounding is replaced by a positive one. The result is then
     the factor of a nearby positive-definite matrix, and still a function of the input alone.
     """
-    matrices = np.ascontiguousarray(matrices)
-    log_determinants = np.empty(len(matrices))
-    _factor_in_place(matrices, log_determinants)
-    return matrices, log_determinants
+    factors, log_determinants = np.empty(parts[:, 0].shape), np.empty(len(parts))
+    addition = np.zeros(parts.shape[2:]) if addition is None else addition
+    arrays = (np.require(x, float, ["C", "W"]) for x in (parts, multiples, addition))
+    _factor(*arrays, factors, log_determinants)
+    return factors, log_determinants
+
+
+def cholesky(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return cholesky_of_sum(matrices[:, None], [1])
 
 
 @_compiled

@@ -6,12 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_igsmc.smc.move import Halves, Move, Sweep
-from pymc_igsmc.smc.population import Population
+from pymc_igsmc.smc.population import Detail, Population
 
 # For stages on the way, and for the last one, whose particles are the result.
 WANTED_CORRELATION = (0.3, 0.1)
 MOST_SWEEPS = (150, 600)
 _PATIENCE = 20
+# A stage on the way settles for more correlation as it gets costly, in nanoseconds a particle and
+# in evaluations alike. It is then a few slow coordinates that keep it going.
+_TOLERATED = 0.75
+_COSTLY_STAGE = 1e6
+_COSTLY_EVALUATIONS = 30
 _LEAST_SHARE = 0.05
 _ESSENTIAL_SHARE = 0.2
 
@@ -118,7 +123,8 @@ class Mixer:
         memory, history = Memory(population), []
         own: list[Sweep] = []
         fitted: dict[int, int] = {}
-        count = 0
+        count, spent = 0, 0.0
+        costly = max(_COSTLY_STAGE, _COSTLY_EVALUATIONS * self.moves[0].target.costs[Detail.VALUE])
         while True:
             opening = count < self._n_essential or (
                 n_steps and len(self.moves) == self._n_essential
@@ -127,9 +133,13 @@ class Mixer:
             if count - fitted.get(choice, -np.inf) >= _PATIENCE:
                 self.moves[choice].fit(population, beta, halves, rng)
                 fitted[choice] = count
+            if not self.moves[choice].is_useful:
+                self._due[choice] = self._due.max() + self._due.mean() + 1
+                continue
             sweep = self.moves[choice].sweep(population, beta, rng)
             own += [sweep] if choice == 0 else []
-            count += 1
+            count, spent = count + 1, spent + sweep.cost
+            enough = wanted if last else max(wanted, _TOLERATED * min(spent / costly, 1))
             before = memory.total
             memory.update(population)
             self._learn(choice, before - memory.total, sweep.cost)
@@ -139,7 +149,7 @@ class Mixer:
                     break
             elif count >= MOST_SWEEPS[last]:
                 break
-            elif count >= self._n_essential and (memory.worst <= wanted or _stalled(history)):
+            elif count >= self._n_essential and (memory.worst <= enough or _stalled(history)):
                 # Correlation means little if hardly anything moved, or if everything did so one way.
                 if not memory.drifted and (memory.worst > 0 or sweep.accept_rate > 0):
                     break

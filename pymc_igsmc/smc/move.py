@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from pymc_igsmc.smc.linalg import covariance_factor
 from pymc_igsmc.smc.population import Detail, Population
 from pymc_igsmc.smc.target import Target
 
@@ -55,6 +56,7 @@ class Move(ABC):
     detail = Detail.VALUE
     wanted_rate = 0.574
     largest_step = np.inf
+    is_useful = True  # `fit` may find that there is nothing for the move to do
 
     def __init__(self, target: Target, step_size: float | None = None) -> None:
         self.target = target
@@ -63,6 +65,12 @@ class Move(ABC):
 
     def first_step_size(self) -> float:
         return 1.0
+
+    def step_sizes(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Some adaptive steps are far shorter, to free particles that the usual one cannot move."""
+        if not self.adapts:
+            return np.full(n, self.step_size)
+        return self.step_size * np.minimum(rng.random(n) * 8, 1)
 
     def overhead(self, size: int) -> float:
         """The cost of proposing, in the units of ``Target.costs``."""
@@ -79,7 +87,8 @@ class Move(ABC):
 
     def sweep(self, population: Population, beta: float, rng: np.random.Generator) -> Sweep:
         """Move the population in place."""
-        completed = self.target.complete(population, self.detail)
+        before = self.target.work
+        self.target.complete(population, self.detail)
         with np.errstate(all="ignore"):
             position, log_ratio = self.propose(population, beta, rng)
             proposed = self.target(position, self.detail)
@@ -90,7 +99,7 @@ class Move(ABC):
         rate = float(accepted.mean())
         if self.adapts:
             self._steer(rate)
-        cost = (1 + completed) * self.target.costs[self.detail] + self.overhead(position.shape[1])
+        cost = (self.target.work - before) / len(gain) + self.overhead(position.shape[1])
         return Sweep(rate, float((proposed.fields["outcome"] != Population.EVALUATED).mean()), cost)
 
     def _steer(self, rate: float) -> None:
@@ -105,3 +114,17 @@ def displaced(population: Population, step: np.ndarray) -> np.ndarray:
     position = population.position.copy()
     position[:, : step.shape[1]] += step
     return position
+
+
+class PopulationScale:
+    """Multiplies each particle's vector by the factor of the other half's covariance."""
+
+    def __init__(self, population: Population, halves: Halves, size: int) -> None:
+        position = population.position[:, :size]
+        self._parts = [(rows, covariance_factor(position[sample])) for rows, sample in halves]
+
+    def __call__(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+        result = np.empty_like(vectors)
+        for rows, factor in self._parts:
+            result[rows] = vectors[rows] @ (factor if transposed else factor.T)
+        return result

@@ -33,6 +33,7 @@ class Target:
     costs: Mapping[Detail, float]
     metric_is_complete: bool = True
     hierarchy: Hierarchy | None = None
+    work: int = 0
     n_evaluations: int = 0
     failed_solves: int = 0
     nan_likelihoods: int = 0
@@ -40,19 +41,19 @@ class Target:
     def __call__(self, position: np.ndarray, detail: Detail) -> Population:
         population = self.evaluate(position, detail)
         counts = np.bincount(population.fields["outcome"], minlength=3)
+        self.work += len(position) * round(self.costs[detail])
         self.n_evaluations += len(position)
         self.failed_solves += int(counts[Population.SOLVE_FAILED])
         self.nan_likelihoods += int(counts[Population.LIKELIHOOD_NAN])
         return population
 
-    def complete(self, population: Population, detail: Detail) -> float:
-        """Add the derivatives that cheaper moves left out. Return the share that needed it."""
+    def complete(self, population: Population, detail: Detail) -> None:
+        """Add the derivatives that cheaper moves left out."""
         rows = np.flatnonzero(population.fields["detail"] < detail)
         if len(rows):
             fresh = self(population.position[rows], detail)
             del fresh.fields["value"]
             population.update(rows, fresh)
-        return len(rows) / len(population)
 
     def take_counts(self) -> dict[str, float]:
         names = ("n_evaluations", "failed_solves", "nan_likelihoods")

@@ -1,0 +1,37 @@
+"""Filling in the generated sections of benchmarks.md."""
+
+import re
+
+from . import figures, tables, targets
+
+TABLES = {
+    "machine": tables.machine,
+    "targets": targets.target_table,
+    "solvers": tables.solver_table,
+    "samplers": tables.sampler_tables,
+    "densities": tables.density_table,
+    "scaling": tables.scaling_table,
+    "kernels": tables.kernel_table,
+}
+FIGURES = {
+    "solvers": (figures.solver_figure, "Error against time for each solver"),
+    "samplers": (figures.sampler_figure, "The time of a fit for each sampler and problem"),
+}
+
+
+def write(results, docs):
+    page = docs / "benchmarks.md"
+    text = page.read_text(encoding="utf-8")
+    for name, table in TABLES.items():
+        body = table(results)
+        if name in FIGURES and (figure := FIGURES[name][0](results)):
+            path = f"figures/benchmark_{name}.png"
+            (docs / "figures").mkdir(exist_ok=True)
+            figure.savefig(docs / path, dpi=110)
+            body = f"![{FIGURES[name][1]}]({path})\n\n{body}"
+        begin, end = f"<!-- begin {name} -->", f"<!-- end {name} -->"
+        found = re.search(f"{begin}(.*?){end}", text, re.DOTALL)
+        if not found:
+            raise SystemExit(f"{page} lacks the markers {begin} and {end}. Put them back.")
+        text = f"{text[: found.start(1)]}\n\n{body}\n\n{text[found.end(1) :]}"
+    page.write_text(text, encoding="utf-8")

@@ -68,8 +68,7 @@ def _solve(solver: Solver, order: int, n_lead: int, x: np.ndarray) -> Result:
     result = solver.solve(rows, order)
     if order and result.status.any():
         # The likelihood must not depend on whether derivatives were asked for.
-        failed = result.status.reshape(-1, solver.schedule.n_subjects or 1).any(axis=1)
-        again = np.repeat(failed, solver.schedule.n_subjects or 1)
+        again = solver.whole_groups(result.status != 0)
         plain = solver.solve(rows[again], 0)
         result.blocks[again] = 0
         result.blocks[again, :, :1], result.status[again] = plain.blocks, plain.status

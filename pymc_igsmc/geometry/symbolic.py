@@ -17,6 +17,7 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors, io_toposort
+from pytensor.tensor.math import Prod
 from pytensor.tensor.random.type import RandomType
 
 from pymc_igsmc.compat import pushforward
@@ -147,6 +148,10 @@ def _simplify(
     query = RewriteDatabaseQuery(include=["canonicalize", "stabilize", "lower_xtensor", "merge"])
     with pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
         optdb.query(query).rewrite(graph)
+    for node in graph.toposort():
+        if isinstance(node.op, Prod):  # the form that allows for zeros has no forward derivative
+            plain = pt.prod(node.inputs[0], node.op.axis, no_zeros_in_input=True)
+            graph.replace(node.outputs[0], plain.astype(node.outputs[0].dtype))
     for node in solve_nodes(graph.outputs):
         if node.op.order == 0:
             solver = for_sampling(node.op.solver, varying(node.inputs[0]))

@@ -7,8 +7,6 @@ import numpy as np
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.replace import vectorize_graph
-from pytensor.ifelse import IfElse
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar.basic import ScalarOp
 from pytensor.tensor.blockwise import Blockwise
@@ -28,6 +26,7 @@ from pymc_igsmc.graph.random_draws import draw
 from pymc_igsmc.graph.rearrangement import rearrange, shuffle
 
 Rule = Callable[[Recorder, Apply, list[Value]], list[Value]]
+_MOST_UNROLLED = 200
 _SHAPED_BY_VALUES = ("Nonzero", "Unique", "ARange", "Eye", "AllocEmpty")
 
 
@@ -144,7 +143,7 @@ class Translator:
             return self._translate(op.inner_outputs, inner)
         if isinstance(op, RandomVariable):
             return draw(recorder, node, inputs)
-        if isinstance(op, IfElse):
+        if type(op).__name__ == "IfElse":
             pairs = zip(inputs[1 : 1 + op.n_outs], inputs[1 + op.n_outs :], strict=True)
             return [self._select(inputs[0], *pair) for pair in pairs]
         if isinstance(op, Blockwise):
@@ -181,16 +180,14 @@ class Translator:
     def _blockwise(self, node: Apply, inputs: list[Value]) -> list[Value] | None:
         """The op's own leading axes become further batch axes of its core op."""
         op, recorder = node.op, self.recorder
-        if isinstance(op.core_op, OpFromGraph):
-            replacements = dict(zip(op.core_op.inner_inputs, node.inputs, strict=True))
-            outputs = vectorize_graph(list(op.core_op.inner_outputs), replacements)
-            return self._translate(outputs, dict(zip(node.inputs, inputs, strict=True)))
         count = op.batch_ndim(node)
         entry = ARRAY_OPS.get(type(op.core_op).__name__)
         function = entry and entry(op.core_op, node.inputs[0].ndim - count)
-        if function is None:
-            return None
         lead = np.broadcast_shapes(*(x.shape[:count] for x in inputs))
+        if function is None:
+            return (
+                self._unrolled(node, inputs, lead) if 0 < np.prod(lead) <= _MOST_UNROLLED else None
+            )
         rank = recorder.rank
 
         def blockwise(*arrays: np.ndarray) -> np.ndarray:
@@ -201,6 +198,31 @@ class Translator:
         arrays = [cast(recorder, recorder.dense(x), node.outputs[0].dtype) for x in inputs]
         result = recorder.apply(blockwise, *arrays, key=op)
         return [replace(result, shape=lead + result.shape[count:])]
+
+    def _unrolled(self, node: Apply, inputs: list[Value], lead: tuple[int, ...]) -> list[Value]:
+        """Record the core op once for each block."""
+        recorder, count = self.recorder, len(lead)
+        blanks = [x.type.clone(shape=x.type.shape[count:])() for x in node.inputs]
+        core = node.op.core_op.make_node(*blanks)
+
+        def block(x: Value, at: tuple[int, ...]) -> Value:
+            own = tuple(min(i, n - 1) for i, n in zip(at, x.example.shape, strict=False))
+            return recorder.apply(lambda v: v[own], x, key=("block", own), shape=x.shape[count:])
+
+        def stack(*blocks: np.ndarray) -> np.ndarray:
+            stacked = np.stack(np.broadcast_arrays(*blocks))
+            return stacked.reshape(lead + stacked.shape[1:])
+
+        results = [
+            self._translate(
+                core.outputs, {v: block(x, at) for v, x in zip(blanks, inputs, strict=True)}
+            )
+            for at in np.ndindex(lead)
+        ]
+        return [
+            recorder.apply(stack, *map(recorder.dense, blocks))
+            for blocks in zip(*results, strict=True)
+        ]
 
 
 def _listed(value: Value | None) -> list[Value] | None:

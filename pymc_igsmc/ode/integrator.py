@@ -47,6 +47,8 @@ from pymc_igsmc.ode.plan import (
     STEP,
     STIFF,
     TARGET,
+    TRIAL,
+    WAITING,
     WHEN,
     Status,
 )
@@ -58,7 +60,6 @@ _ROW, _EVENT, _STOP, _END, _WANTED, _TRIES, _STIFFNESS, _LANE_SIZE = range(
 )
 _SUCCESS, _TOO_MANY_STEPS, _STEP_TOO_SMALL, _NOT_FINITE = map(int, Status)
 _COMPILED_IN = ("lanes", "plan", "steppers", "vector_math")
-_WAITING = -1
 _ALL = 2**LANES - 1
 _EPSILON = 2.0**-52
 
@@ -143,7 +144,7 @@ def _error_ratio(
         top = spread(1e-270)
         for i in range(first, first + size):
             peak[i] = larger(peak[i], absolute(z[i]))
-            top = larger(top, larger(peak[i], absolute(z1[i])))
+            top = larger(absolute(z1[i]), larger(peak[i], top))  # in this order it ignores NaN
         for state in range(size):
             i = first + state
             scale = larger(absolute(z[i]), absolute(z1[i]))
@@ -171,7 +172,7 @@ def _finite(n: int, a: Pointer, b: Pointer) -> int:
 def _workspace_size(plan: Any) -> int:
     size, n = plan.n_states, plan.n_states * plan.n_blocks
     vectors = _LANE_SIZE + 1 + plan.n_inputs + plan.n_blocks + (STAGES + 7) * n + 4 * size
-    return vectors + (0 if plan.method == EXPLICIT else 2 * size * size)
+    return vectors + (2 * size * size if plan.couplings else 0)
 
 
 @helper
@@ -199,7 +200,7 @@ def _sweep(
             z[2 * n + i] = spread(0.0 if i % (size + 1) else 1.0)
         for i in range(STAGES * n):
             scratch[i] = spread(0.0)
-    may_hand_over = plan.method == AUTO and method == EXPLICIT
+    may_hand_over = method == EXPLICIT and plan.method != EXPLICIT
     first_event = integers_at(plan.first_event)
 
     # Sets of lanes. Those in `attend` are at an event, have failed, or are empty.
@@ -211,7 +212,7 @@ def _sweep(
             lane = by_lane(clock, index)
             while attend & bit:
                 if not live & bit:
-                    while next_row < n_rows and status[next_row] != _WAITING:
+                    while next_row < n_rows and status[next_row] != WAITING:
                         next_row += 1
                     if next_row == n_rows:
                         break
@@ -229,7 +230,7 @@ def _sweep(
                 if failed & bit:
                     code = _NOT_FINITE if invalid & bit else _STEP_TOO_SMALL
                     if may_hand_over and (stiff & bit or not exhausted & bit):
-                        code = _WAITING
+                        code = WAITING
                     elif exhausted & bit:
                         code = _TOO_MANY_STEPS
                 else:
@@ -315,15 +316,16 @@ def _integrate(address: int, n_rows: int, inputs: int, out: int, status: int, tr
     workspace = lanes_at((np.int64(memory.ctypes.data) + alignment - 1) // alignment * alignment)
     u, y, codes, counts = floats_at(inputs), floats_at(out), integers_at(status), integers_at(tries)
     for row in range(n_rows):
-        codes[row], counts[row] = _WAITING, 0
+        codes[row], counts[row] = WAITING, 0
         for i in range(row * plan.n_inputs, (row + 1) * plan.n_inputs):
             if math.isnan(u[i]):
                 codes[row] = _NOT_FINITE
     for method in range(EXPLICIT, STIFF + 1):
         waiting = False
         for row in range(n_rows):
-            waiting |= codes[row] == _WAITING
-        if waiting and (plan.method == AUTO or plan.method == method):  # noqa: SIM109
+            waiting |= codes[row] == WAITING
+        chosen = EXPLICIT if plan.method == TRIAL else plan.method
+        if waiting and (chosen == AUTO or chosen == method):  # noqa: SIM109
             _sweep(plan, method, workspace, n_rows, u, y, codes, counts)
     length = plan.n_times * plan.n_blocks * plan.n_states
     for row in range(n_rows):

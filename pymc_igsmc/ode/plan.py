@@ -14,7 +14,9 @@ class Status(IntEnum):
     NOT_FINITE = 3
 
 
-AUTO, EXPLICIT, STIFF = METHODS = range(3)
+# TRIAL is the first half of AUTO: it leaves the rows that need the stiff method WAITING.
+AUTO, EXPLICIT, STIFF, TRIAL = range(4)
+WAITING = -1
 OBSERVE, DOSE, RESTART = range(3)
 # The fields of an event, all stored as floats. A dose's amount is the input numbered SOURCE, or
 # AMOUNT if that is negative. TARGET is the row of an observation or the state of a dose.

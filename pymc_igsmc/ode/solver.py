@@ -4,8 +4,8 @@ import hashlib
 import itertools
 import math
 import threading
-from dataclasses import dataclass, fields
-from functools import cached_property
+from dataclasses import dataclass, fields, replace
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from pymc_igsmc.ode.schedule import Schedule
 
 MAX_ORDER = 3
 MAX_COMPONENTS = 200_000
+_LARGEST_COMPILED_AHEAD = 1000
 
 
 class Result(NamedTuple):
@@ -68,7 +69,7 @@ class Solver:
 
     def block_numbers(self, order: int) -> np.ndarray:
         """Which block holds each element of the symmetric derivative of this order."""
-        return self.prepared(order).block_numbers
+        return _block_numbers(len(self.directions), order)
 
     def prepared(self, order: int) -> "Prepared":
         with _lock:
@@ -82,6 +83,8 @@ class Solver:
         n_rows = len(inputs)
         if inputs.shape != (n_rows, self.n_inputs):
             raise ValueError(f"Expected inputs of shape (n, {self.n_inputs}), not {inputs.shape}.")
+        if self.method == plan.AUTO and self.equations.size > _LARGEST_COMPILED_AHEAD:
+            return self._solve_in_two_passes(inputs, order)
         prepared = self.prepared(order)
         blocks = np.empty((n_rows, self.schedule.n_times, self.n_blocks(order), self.n_states))
         result = Result(blocks, np.empty(n_rows, np.int64), np.empty(n_rows, np.int64))
@@ -89,9 +92,39 @@ class Solver:
         prepared.integrate(prepared.address, n_rows, *addresses)
         return result
 
+    def _solve_in_two_passes(self, inputs: np.ndarray, order: int) -> Result:
+        """The same result, but the stiff method's code is only generated if a row needs it."""
+        result = replace(self, method=plan.TRIAL).solve(inputs, order)
+        waiting = result.status == plan.WAITING
+        if waiting.any():
+            rows = self.whole_groups(waiting)
+            again, used = replace(self, method=plan.STIFF).solve(inputs[rows], order), waiting[rows]
+            result.blocks[waiting], result.status[waiting] = again.blocks[used], again.status[used]
+            result.steps[waiting] += again.steps[used]
+        return result
+
+    def whole_groups(self, rows: np.ndarray) -> np.ndarray:
+        """Widen a mask of rows to all subjects, so that each keeps its schedule when picked."""
+        n_subjects = self.schedule.n_subjects or 1
+        return np.repeat(rows.reshape(-1, n_subjects).any(axis=1), n_subjects)
+
     def derivative(self, blocks: np.ndarray, order: int) -> np.ndarray:
         """The derivative of one order, as (rows, times, states, directions, ...)."""
         return np.moveaxis(blocks, -1, 2)[:, :, :, self.block_numbers(order)]
+
+
+def _levels(n_directions: int, order: int) -> list[list[tuple[int, ...]]]:
+    """The blocks of each order in their order in memory, named by their sorted directions."""
+    combine = itertools.combinations_with_replacement
+    return [list(combine(range(n_directions), k)) for k in range(order + 1)]
+
+
+@cache
+def _block_numbers(n_directions: int, order: int) -> np.ndarray:
+    blocks = {block: i for i, block in enumerate(itertools.chain(*_levels(n_directions, order)))}
+    every = itertools.product(range(n_directions), repeat=order)
+    numbers = [blocks[tuple(sorted(block))] for block in every]
+    return np.array(numbers, dtype=np.intp).reshape((n_directions,) * order)
 
 
 # Compiled graphs hold the addresses of these, so they stay for the life of the process.
@@ -112,17 +145,13 @@ class Prepared:
             )
         self._solver = solver
         self._arrays: list[np.ndarray] = []
-        combine = itertools.combinations_with_replacement
-        order = min(order, MAX_ORDER if n_directions else 0)
-        levels = [list(combine(range(n_directions), k)) for k in range(order + 1)]
+        order = order if n_directions else 0
+        levels = _levels(n_directions, order)
         self._blocks = {block: i for i, block in enumerate(itertools.chain(*levels))}
-        every = itertools.product(range(n_directions), repeat=order)
-        numbers = [self._blocks[tuple(sorted(block))] for block in every]
-        self.block_numbers = np.array(numbers, dtype=np.intp).reshape((n_directions,) * order)
 
         equations, schedule = solver.equations, solver.schedule
         rows, columns = _factor_pattern(equations.jacobian_pattern)
-        stiff = solver.method != plan.EXPLICIT
+        stiff = solver.method in (plan.AUTO, plan.STIFF)
         values = {
             "n_states": size,
             "n_blocks": len(self._blocks),

@@ -10,7 +10,6 @@ import pytensor.scalar as ps
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import io_toposort
-from pytensor.ifelse import IfElse
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.extra_ops import CumOp, SearchsortedOp
@@ -64,7 +63,7 @@ class Tracer:
         op = node.op
         if isinstance(op, OpFromGraph):
             return self._evaluate(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
-        if isinstance(op, IfElse):
+        if type(op).__name__ == "IfElse":
             condition, *branches = map(self._expressions, inputs)
             pairs = zip(branches[: op.n_outs], branches[op.n_outs :], strict=True)
             return [Traced(_each(self._scalar(ps.switch), condition, *pair)) for pair in pairs]

@@ -4,10 +4,12 @@ The C library's ``exp`` and ``log`` take one number at a time, so they are writt
 """
 
 import math
+import struct
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
+from llvmlite.ir.values import FormattedConstant
 
 LANES = 16
 
@@ -23,11 +25,13 @@ _SMALLEST_NORMAL = 2.0**-1022
 
 
 def doubles(value: Any) -> ir.Value:
-    return value if isinstance(value, ir.Value) else ir.Constant(DOUBLES, [float(value)] * LANES)
+    if isinstance(value, ir.Value):
+        return value
+    return FormattedConstant(DOUBLES, f"splat (double 0x{struct.pack('>d', value).hex()})")
 
 
 def integers(value: int) -> ir.Value:
-    return ir.Constant(INTEGERS, [value] * LANES)
+    return FormattedConstant(INTEGERS, f"splat (i64 {value})")
 
 
 def splat(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from llvmlite.ir.values import FormattedConstant
 
 LANES = 16
 
@@ -24,14 +23,27 @@ _LN2_LOW = 1.9082149292705877e-10
 _SMALLEST_NORMAL = 2.0**-1022
 
 
+class _Splat(ir.Value):
+    """A constant in every lane. Written out lane by lane, these take most of the set-up time."""
+
+    def __init__(self, kind: ir.VectorType, literal: object) -> None:
+        self.type, self._reference = kind, f"splat ({kind.element} {literal})"
+
+    def get_reference(self) -> str:
+        return self._reference
+
+    def __str__(self) -> str:
+        return f"{self.type} {self._reference}"
+
+
 def doubles(value: Any) -> ir.Value:
     if isinstance(value, ir.Value):
         return value
-    return FormattedConstant(DOUBLES, f"splat (double 0x{struct.pack('>d', value).hex()})")
+    return _Splat(DOUBLES, f"0x{struct.pack('>d', value).hex()}")
 
 
 def integers(value: int) -> ir.Value:
-    return FormattedConstant(INTEGERS, f"splat (i64 {value})")
+    return _Splat(INTEGERS, value)
 
 
 def splat(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:

@@ -17,11 +17,11 @@ SAMPLERS = {
 }
 # Seconds for each process, in the order above. pm.ode has no doses, and the regression no ODE.
 ALLOWANCES = {
-    "lynx_hare": (80, 45, 190, 15, 70, 60, 90),
-    "fitzhugh_nagumo": (30, 15, 35, 10, 25, 25, 25),
-    "lotka_volterra": (30, 15, 20, 10, 25, 25, 15),
-    "stiff_network": (45, 20, 20, 10, 25, 30, 10),
-    "dosing": (90, 15, 10, None, 40, 40, 10),
+    "lynx_hare": (80, 45, 220, 15, 70, 60, 90),
+    "fitzhugh_nagumo": (30, 15, 35, 10, 25, 35, 25),
+    "lotka_volterra": (30, 15, 20, 10, 25, 35, 15),
+    "stiff_network": (45, 20, 20, 10, 25, 15, 10),
+    "dosing": (90, 15, 10, None, 40, 15, 10),
     "regression_correlated": (20, 15, 30, None, 35, 20, 20),
 }
 WITH_EMPTY_CACHES = ("lynx_hare",)

@@ -20,11 +20,11 @@ from .pymc_fits import QUIET, build
 # Seconds allowed, and cores.
 MEASURES = {
     "sweeps": (30, 1),
-    "particles": (20, 1),
+    "particles": (25, 1),
     "observations": (55, 1),
     "threads": (25, 2),
-    "set_up": (20, 1),
-    "cluster": (30, 2),
+    "set_up": (15, 1),
+    "cluster": (40, 2),
 }
 SHORT = {"schedule": ig.geometric_schedule(7, 1e-3), "n_steps": 2}
 
@@ -41,13 +41,13 @@ def fit(model, draws, **options):
     return timed(pm.sample_smc, draws, chains=1, cores=1, model=model, **options)[0]
 
 
-def allocated(model, draws, **options):
-    """The most megabytes of arrays and objects that a fit holds at once."""
+def traced(model, draws, **options):
+    """A fit's seconds, and the most megabytes of arrays and objects that it holds at once."""
     tracemalloc.start()
-    fit(model, draws, **options)
+    seconds = fit(model, draws, **options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return peak / 1e6
+    return seconds, peak / 1e6
 
 
 @contextmanager
@@ -97,7 +97,7 @@ def particles(draws):
     fit(model, 50, **SHORT)
     for label, n in ("small", draws), ("large", 10 * draws):
         yield {f"{label}_size": n, f"{label}_seconds": fit(model, n, **SHORT)}
-        yield {f"{label}_megabytes": allocated(model, n, **SHORT)}
+        yield {f"{label}_megabytes": traced(model, n, **SHORT)[1]}
 
 
 def cascade(n_states, n_theta, n_times):
@@ -119,8 +119,9 @@ def observations(draws):
             theta = pm.LogNormal("theta", np.log(rates), 0.1)
             pm.Normal("y", ode(y0, theta), 1, observed=rng.normal(ode.solve(y0, rates).y))
         fit(model, 50, **options)
-        yield {f"{label}_size": 10 * n_times, f"{label}_seconds": fit(model, draws, **options)}
-        yield {f"{label}_megabytes": allocated(model, draws, **options)}
+        seconds, megabytes = traced(model, draws, **options)
+        found = {"size": 10 * n_times, "seconds": seconds, "megabytes": megabytes}
+        yield {f"{label}_{name}": value for name, value in found.items()}
 
 
 def threads(draws):

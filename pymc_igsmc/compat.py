@@ -4,19 +4,6 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from pytensor import gradient
-from pytensor.graph.basic import Variable
-
-
-def pushforward(
-    outputs: list[Variable], inputs: list[Variable], tangents: list[Variable]
-) -> list[Variable]:
-    if not outputs:
-        return []
-    function = getattr(gradient, "pushforward", gradient.Rop)
-    # PyTensor loses the tangent of an output that is computed from another, or that is repeated.
-    apart = [output.copy() for output in outputs]
-    return list(function(apart, inputs, tangents, disconnected_outputs="ignore"))
 
 
 @cache

@@ -20,10 +20,10 @@ from pytensor.graph.traversal import ancestors, io_toposort
 from pytensor.tensor.math import Prod
 from pytensor.tensor.random.type import RandomType
 
-from pymc_igsmc.compat import pushforward
 from pymc_igsmc.geometry.families import Term, likelihood_terms, prior_terms
 from pymc_igsmc.geometry.prior import StandIn, as_tensor, is_discrete
 from pymc_igsmc.geometry.solves import for_sampling, solve_nodes
+from pymc_igsmc.graph.forward import pushforward
 from pymc_igsmc.ode.op import Solve
 
 # What PyTensor raises when an op has no derivative.

@@ -77,10 +77,25 @@ def _chain(recorder: Recorder, function: np.ufunc, terms: list[Value], shape: tu
     return result
 
 
+def _refuse_hidden_broadcast(variable: Any, own: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    """PyTensor forbids this too, since the gradient would be wrong."""
+    declared = getattr(variable.type, "shape", ())
+    if any(
+        n == 1 != full and known is None
+        for n, full, known in zip(own, shape, declared, strict=False)
+    ):
+        raise ValueError(
+            f"{variable} has shape {own} and must broadcast to {shape}, but that length of 1 is "
+            "not known to PyTensor. Give the variable `shape=` as well as `dims=`, or index it."
+        )
+
+
 def elementwise(recorder: Recorder, node: Apply, inputs: list[Value]) -> Value | None:
     op = getattr(node.op, "scalar_op", node.op)
     name, dtype = type(op).__name__, np.dtype(node.outputs[0].dtype)
     shape = np.broadcast_shapes(*(x.shape for x in inputs))
+    for variable, x in zip(node.inputs, inputs, strict=True):
+        _refuse_hidden_broadcast(variable, x.shape, shape)
     if name == "Switch" and (_is_all(inputs[0], 1) or _is_all(inputs[0], 0)):
         name, inputs = "Identity", [inputs[1 if _is_all(inputs[0], 1) else 2]]
     if name in ("Second", "Identity", "Cast"):

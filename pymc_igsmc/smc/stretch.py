@@ -42,6 +42,7 @@ class Stretch(Move):
 
     wanted_rate = 0.44
     largest_step = 10.0
+    least_strength = 0.25
 
     def first_step_size(self) -> float:
         return 2.0
@@ -83,7 +84,7 @@ class Stretch(Move):
             except np.linalg.LinAlgError:
                 continue
             strength = np.sum(rate * rate.T) * spread[scale] ** 2
-            found += [(strength, scale, rate)] if 0.25 < strength < np.inf else []
+            found += [(strength, scale, rate)] if self.least_strength < strength < np.inf else []
         return [entry[1:] for entry in sorted(found, key=lambda entry: -entry[0])[:_MOST_FLOWS]]
 
     def propose(self, population: Population, beta: float, rng: np.random.Generator) -> Proposal:

@@ -1,5 +1,6 @@
 """The function of a population that the sampler is handed. It holds programs and no graph."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,15 @@ N_AXES = dict(zip(Detail, (0, 1, 2, 3, 2, 4), strict=True))
 _NUMBERS_IN_A_BLOCK = 8_000_000
 _NANOSECONDS_IN_A_BLOCK = 10e6
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 64, 1024
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """After glibc frees one large array, it stops handing smaller ones back to the system.
+
+    Getting those pages again for every block would take as long as the arithmetic.
+    """
+    np.empty(32_000_000, np.uint8)
 
 
 class Recorded(NamedTuple):
@@ -56,6 +66,7 @@ class Evaluator:
 
         That is still a function of the position alone, which is all that the accept step needs.
         """
+        _keep_freed_memory()
         program, rank = self.recorded[detail]
         n, size = len(position), self.layout.n_continuous
         failed, *outputs = program(*self.layout.program_inputs(position, rank))

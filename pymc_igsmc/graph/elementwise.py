@@ -72,8 +72,8 @@ def _chain(recorder: Recorder, function: np.ufunc, terms: list[Value], shape: tu
     terms = [term for term in terms if not _is_all(term, function.identity)] or terms[:1]
     result, *others = sorted(terms, key=lambda v: (not v.constant, v.example.size, v.slot))
     for term in others:
-        factors = (result, term) if function is np.multiply else None
-        result = replace(recorder.apply(function, result, term, shape=shape), factors=factors)
+        recipe = function, result, term
+        result = replace(recorder.apply(function, result, term, shape=shape), recipe=recipe)
     return result
 
 
@@ -120,14 +120,32 @@ def elementwise(recorder: Recorder, node: Apply, inputs: list[Value]) -> Value |
     return cast(recorder, recorder.apply(general, *inputs, shape=shape, cost=cost), dtype)
 
 
+def _has_outer_product(x: Value, depth: int = 4) -> bool:
+    if x.recipe is None or x.example.dtype != np.float64 or not depth:
+        return False
+    function, *parts = x.recipe
+    if function is np.multiply:
+        return x.example.size > max(part.example.size for part in parts)
+    return any(_has_outer_product(part, depth - 1) for part in parts)
+
+
+def _sum(recorder: Recorder, x: Value, axes: tuple[int, ...]) -> Value:
+    if x.recipe is not None and x.example.dtype == np.float64:
+        function, a, b = x.recipe
+        a, b = replace(a, shape=x.shape), replace(b, shape=x.shape)
+        if function is np.multiply:
+            return record_contraction(recorder, a, b, axes)
+        if _has_outer_product(x):
+            a, b = _sum(recorder, a, axes), _sum(recorder, b, axes)
+            return recorder.apply(np.add, a, b, shape=a.shape)
+    return record_sum(recorder, x, axes)
+
+
 def reduction(recorder: Recorder, node: Apply, x: Value) -> Value | None:
     name = type(node.op.scalar_op).__name__
     axes = tuple(range(len(x.shape))) if node.op.axis is None else tuple(sorted(node.op.axis))
-    if name == "Add" and x.factors and x.example.dtype == np.float64:
-        a, b = (replace(factor, shape=x.shape, factors=None) for factor in x.factors)
-        kept = record_contraction(recorder, a, b, axes)
-    elif name == "Add":
-        kept = record_sum(recorder, x, axes)
+    if name == "Add":
+        kept = _sum(recorder, x, axes)
     elif name in _REDUCTIONS:
         reduce = _REDUCTIONS[name].reduce
         x = recorder.dense(x) if name == "Mul" or 0 in x.shape else x

@@ -26,7 +26,8 @@ class Value:
     example: Any
     shape: tuple[int, ...]
     constant: bool
-    factors: tuple["Value", "Value"] | None = None  # if it is a product, for a sum to fuse with
+    # Set if it is a sum or a product of two others, so that summing it need not build it.
+    recipe: tuple[np.ufunc, "Value", "Value"] | None = None
 
 
 class Step(NamedTuple):

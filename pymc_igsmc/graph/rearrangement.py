@@ -34,7 +34,7 @@ def rearrange(
     if isinstance(op, Alloc):
         shape = tuple(map(int, plain[1:]))
         order = ("x",) * (len(shape) - len(x.shape)) + tuple(range(len(x.shape)))
-        return [replace(shuffle(recorder, x, order), shape=shape, factors=None)]
+        return [replace(shuffle(recorder, x, order), shape=shape, recipe=None)]
 
     sources = [cast(recorder, recorder.dense(inputs[i]), node.outputs[0].dtype) for i in moved]
     ranks = [len(source.shape) for source in sources]

@@ -6,6 +6,9 @@ from pymc_igsmc.ode.interface import ODE
 from pymc_igsmc.ode.tables import interpolate
 from pymc_igsmc.results.doubts import SamplingWarning
 from pymc_igsmc.results.evidence import compare, evidence
+from pymc_igsmc.results.fit_plot import plot_fit
+from pymc_igsmc.results.identifiability import identifiability
+from pymc_igsmc.results.run_plots import plot_populations, plot_run
 from pymc_igsmc.results.storage import populations, tidy
 from pymc_igsmc.sampling.kernels import MMALAKernel, OzakiKernel, RandomWalkKernel
 from pymc_igsmc.smc.geodesics import fisher_rao_distance, normal_geodesic
@@ -25,8 +28,12 @@ __all__ = [
     "evidence",
     "fisher_rao_distance",
     "geometric_schedule",
+    "identifiability",
     "interpolate",
     "normal_geodesic",
+    "plot_fit",
+    "plot_populations",
+    "plot_run",
     "populations",
     "register_family",
     "sample_path",

@@ -7,6 +7,9 @@ import numpy as np
 
 # Tempering errs low by some tenths when mixing lags, which its standard error does not show.
 _TEMPERING_BIAS = 0.6
+_BIAS_OF_A_LAGGING_STAGE = 0.25
+# The bridge's terms are bounded, so heavy tails only matter when it rests on few of them.
+_ERROR_THAT_TAILS_MATTER_AT = 0.05
 _MORE_EFFORT = "more draws or a higher threshold, such as 0.8"
 
 
@@ -36,7 +39,9 @@ def chain_doubts(
     stages: Mapping[str, np.ndarray], final: Mapping[str, float], settings: Mapping[str, Any]
 ) -> list[str]:
     return (
-        _sampling_doubts(stages, settings) + _solver_doubts(stages, final) + _evidence_doubts(final)
+        _sampling_doubts(stages, settings)
+        + _solver_doubts(stages, final)
+        + _evidence_doubts(stages, final)
     )
 
 
@@ -98,10 +103,11 @@ def _solver_doubts(stages: Mapping[str, np.ndarray], final: Mapping[str, float])
     return doubts
 
 
-def _evidence_doubts(final: Mapping[str, float]) -> list[str]:
+def _evidence_doubts(stages: Mapping[str, np.ndarray], final: Mapping[str, float]) -> list[str]:
     doubts = []
     bridge, tempering = final["log_marginal_likelihood"], final["tempering_log_evidence"]
     errors = final["log_marginal_likelihood_se"], final["tempering_se"]
+    lag = _BIAS_OF_A_LAGGING_STAGE * (stages["correlation"] > 0.5).sum() * (tempering < bridge)
     if final["bridged"] == 0:
         doubts.append(
             "bridge sampling could not work, as no fitted mixture overlaps the posterior enough. "
@@ -117,13 +123,13 @@ def _evidence_doubts(final: Mapping[str, float]) -> list[str]:
             "the run began from `start`, which makes the tempering estimate of the evidence "
             f"invalid unless those points were prior draws. {consequence}"
         )
-    elif disagree(bridge, tempering, *errors, allowance=_TEMPERING_BIAS):
+    elif disagree(bridge, tempering, *errors, allowance=_TEMPERING_BIAS + lag):
         doubts.append(
             f"the bridge and tempering estimates of the log evidence disagree: {bridge:.2f} ± "
             f"{errors[0]:.2f} against {tempering:.2f} ± {errors[1]:.2f}. A mode may have been lost "
             f"or found late. Try {_MORE_EFFORT}."
         )
-    if final["pareto_k"] > 0.7 and errors[0] > 0.03:
+    if final["pareto_k"] > 0.7 and errors[0] > _ERROR_THAT_TAILS_MATTER_AT:
         doubts.append(
             f"the bridge's importance weights are heavy-tailed (Pareto k = {final['pareto_k']:.2f}), "
             "so the evidence's standard error may be too small. Try more draws."

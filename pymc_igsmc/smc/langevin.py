@@ -49,7 +49,7 @@ class ManifoldLangevin(Langevin):
         self._addition: np.ndarray | None = None
 
     def overhead(self, size: int) -> float:
-        return 300 + 30 * size + 8 * size**2 + size**3 * (0.1 if self.drift == "simplified" else 8)
+        return 300 + 30 * size + 30 * size**2 + size**3 * (0.1 if self.drift == "simplified" else 8)
 
     def fit(
         self, population: Population, beta: float, halves: Halves, rng: np.random.Generator

@@ -94,8 +94,7 @@ class Move(ABC):
             proposed = self.target(position, self.detail)
             gain = proposed.tempered(Detail.VALUE, beta) - population.tempered(Detail.VALUE, beta)
             accepted = -rng.standard_exponential(len(gain)) < gain + log_ratio(proposed)
-        rows = np.flatnonzero(accepted)
-        population.update(rows, proposed, rows)
+        population.take_over(proposed, accepted)
         rate = float(accepted.mean())
         if self.adapts:
             self._steer(rate)

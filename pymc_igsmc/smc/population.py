@@ -62,12 +62,21 @@ class Population:
         total += parts[:, 0]
         return total
 
-    def update(self, rows: np.ndarray, other: "Population", source: Any = slice(None)) -> None:
-        """Overwrite these rows with the ``source`` rows of another population."""
+    def _own(self, name: str, like: np.ndarray) -> np.ndarray:
+        if name not in self.fields:
+            self.fields[name] = np.zeros((len(self), *like.shape[1:]), like.dtype)
+        return self.fields[name]
+
+    def update(self, rows: np.ndarray, other: "Population") -> None:
+        """Overwrite these rows with all those of another population."""
         for name, field in other.fields.items():
-            if name not in self.fields:
-                self.fields[name] = np.zeros((len(self), *field.shape[1:]), field.dtype)
-            self.fields[name][rows] = field[source]
+            self._own(name, field)[rows] = field
+
+    def take_over(self, other: "Population", accepted: np.ndarray) -> None:
+        """Copy the accepted rows from a population of the same size."""
+        for name, field in other.fields.items():
+            where = accepted.reshape(-1, *[1] * (field.ndim - 1))
+            np.copyto(self._own(name, field), field, where=where)
 
     @staticmethod
     def concatenate(parts: list["Population"]) -> "Population":

@@ -7,7 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from . import densities, kernels, report, samplers, scaling, solvers, store
+from . import calibration, densities, kernels, report, samplers, scaling, solvers, store
 from .isolation import ROOT
 
 PARTS = {
@@ -16,6 +16,7 @@ PARTS = {
     "samplers": samplers,
     "scaling": scaling,
     "kernels": kernels,
+    "calibration": calibration,
 }
 
 

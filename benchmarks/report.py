@@ -2,7 +2,7 @@
 
 import re
 
-from . import figures, tables, targets
+from . import calibration, figures, tables, targets
 
 TABLES = {
     "machine": tables.machine,
@@ -12,6 +12,7 @@ TABLES = {
     "densities": tables.density_table,
     "scaling": tables.scaling_table,
     "kernels": tables.kernel_table,
+    "calibration": calibration.calibration_table,
 }
 FIGURES = {
     "solvers": (figures.solver_figure, "Error against time for each solver"),

@@ -1,0 +1,24 @@
+"""Each example script runs at a small size and draws its figures."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+SCRIPTS = sorted(path for path in EXAMPLES.rglob("*.py") if path.stem != "common")
+
+
+@pytest.mark.filterwarnings("ignore::pymc_igsmc.SamplingWarning")
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
+def test_the_script_prints_and_draws(script, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [str(script), "--quick", "--output", str(tmp_path)])
+    monkeypatch.syspath_prepend(script.parent)
+    runpy.run_path(str(script), run_name="__main__")
+    plt.close("all")
+    figures = [plt.imread(path) for path in tmp_path.glob("*.png")]
+    assert figures
+    assert all(figure.std() > 0.01 for figure in figures)
+    assert capsys.readouterr().out

@@ -1,6 +1,7 @@
 """The function of a population that the sampler is handed. It holds programs and no graph."""
 
 from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -53,9 +54,7 @@ class Evaluator:
         size = max(min(by_time, _NUMBERS_IN_A_BLOCK / self.recorded[detail].program.peak_size), 1)
         count = int(np.ceil(n / size))
         ends = np.linspace(0, n, count + count % 2 * (count > 1) + 1).round().astype(int).tolist()
-        return [
-            slice(start, end) for start, end in zip(ends, ends[1:], strict=False) if end > start
-        ]
+        return [slice(start, end) for start, end in pairwise(ends) if end > start]
 
     def __call__(self, position: np.ndarray, detail: Detail) -> Population:
         blocks = self.blocks(len(position), detail)

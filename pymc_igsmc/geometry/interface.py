@@ -10,7 +10,8 @@ import pymc as pm
 from numpy.typing import ArrayLike
 
 from pymc_igsmc.checks import choice, number
-from pymc_igsmc.geometry.compiler import PRIOR_TERMS, CompiledModel
+from pymc_igsmc.geometry.compiler import CompiledModel
+from pymc_igsmc.geometry.levels import PRIOR_TERMS
 from pymc_igsmc.smc.drift import DRIFTS, LocalGeometry, drift_detail
 from pymc_igsmc.smc.population import Detail, Population
 from pymc_igsmc.smc.settings import checked_schedule
@@ -60,8 +61,8 @@ class Geometry:
         self._compiled = CompiledModel(self._model, prior_term=prior_term, for_sampling=False)
         if self._compiled.why_no_gradient:
             raise ValueError(
-                f"This model has no geometry, because {self._compiled.why_no_gradient}. The kernels "
-                "can still sample it."
+                f"This model has no geometry, because {self._compiled.why_no_gradient}. The "
+                "kernels can still sample it."
             )
         self.coordinates = self._compiled.layout.labels
 
@@ -88,7 +89,7 @@ class Geometry:
         return self._tempered(points, Detail.METRIC, beta)
 
     def metric_derivative(self, points: Points, beta: float = 1.0) -> np.ndarray:
-        """(..., D, D, D), where element (i, j, k) is the derivative of (i, j) along coordinate k."""
+        """(..., D, D, D): element (i, j, k) is the derivative of (i, j) along coordinate k."""
         return self._tempered(points, Detail.METRIC_DERIVATIVE, beta)
 
     def drift(self, points: Points, beta: float = 1.0, drift: str = "simplified") -> np.ndarray:

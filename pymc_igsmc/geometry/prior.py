@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_igsmc.geometry.layout import Layout, particles_first
+from pymc_igsmc.geometry.recording import N_EXAMPLES
 from pymc_igsmc.geometry.solves import SolveRule, solve_nodes
 from pymc_igsmc.graph.one_by_one import PointFunctions
 from pymc_igsmc.graph.program import Program, Recorder
@@ -19,7 +20,6 @@ from pymc_igsmc.graph.translator import Translator
 from pymc_igsmc.ode.op import Solve
 
 PILOT_SIZE = 1000
-_N_EXAMPLES = 4
 _STAND_IN_DOF = 4.0
 _UNKNOWN_SCALE = 10.0
 
@@ -180,20 +180,20 @@ class Prior:
         return value if transform is None else transform.backward(value, *rv.owner.inputs)
 
     def _record(self, outputs: Mapping[str, Variable], given: Sequence[Variable]) -> Sampler:
-        model, recorder = self._model, Recorder(1, _N_EXAMPLES)
+        model, recorder = self._model, Recorder(1, N_EXAMPLES)
         values = model.rvs_to_values
         aliases = {rv: values[rv] for rv in model.observed_RVs}
         aliases |= {rv: self._backward(rv, values[rv]) for rv in [*given, *self.stand_ins]}
         aliases |= {values[rv]: stand_in.draw() for rv, stand_in in self.stand_ins.items()}
-        randomness = recorder.input(Randomness(np.random.default_rng(0), _N_EXAMPLES))
+        randomness = recorder.input(Randomness(np.random.default_rng(0), N_EXAMPLES))
         layout, inputs = self.layout(given), {}
         if given:
-            examples = layout.program_inputs(layout.join(self.pilot)[:_N_EXAMPLES], 1)
+            examples = layout.program_inputs(layout.join(self.pilot)[:N_EXAMPLES], 1)
             by_name = {self.name(rv): values[rv] for rv in given}
             inputs = {
                 by_name[k]: recorder.input(x) for k, x in zip(layout.shapes, examples, strict=True)
             }
-        rules = {Solve: SolveRule([])}
+        rules: dict[type, Any] = {Solve: SolveRule([])}
         translate = Translator(recorder, inputs, self._functions, rules, aliases, randomness)
         results = [recorder.dense(value) for value in translate(list(outputs.values()))]
         return Sampler(recorder.finish(results), layout, list(outputs))

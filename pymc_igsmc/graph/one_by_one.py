@@ -129,10 +129,11 @@ def _loop(
     ]
 
     def point(variable: Variable, x: Any, at: tuple[int, ...]) -> Any:
+        where: Any = (..., *at)
         if isinstance(x, Randomness):
             return np.random.default_rng(x.rng.integers(2**63))
         return (
-            structure.as_declared(variable, x[..., *at].copy()) if isinstance(x, np.ndarray) else x
+            structure.as_declared(variable, np.array(x[where])) if isinstance(x, np.ndarray) else x
         )
 
     found, failure = {}, None

@@ -29,7 +29,7 @@ def rearrange(
         return [shuffle(recorder, x, tuple(op.new_order))]
     if not all(is_uniform(value) for i, value in enumerate(inputs) if i not in moved):
         return _index_by_particle(recorder, node, inputs)
-    plain = [None if i in moved else unbatched(value) for i, value in enumerate(inputs)]
+    plain: list[Any] = [None if i in moved else unbatched(value) for i, value in enumerate(inputs)]
     plain = list(map(structure.as_declared, node.inputs, plain))
     if isinstance(op, Alloc):
         shape = tuple(map(int, plain[1:]))
@@ -43,11 +43,11 @@ def rearrange(
         plain[i] = np.arange(starts[k], starts[k + 1]).reshape(source.shape)
     key = (op, *(value.slot for i, value in enumerate(inputs) if i not in moved))
     if structure.adds(node):
-        into, source = structure.targets(node, plain)
+        into, origin = structure.targets(node, plain)
         matrix = sparse.csr_array(
-            (np.ones(len(into), sources[0].example.dtype), (into, source)), np.diff(starts).tolist()
+            (np.ones(len(into), sources[0].example.dtype), (into, origin)), np.diff(starts).tolist()
         )
-        return [recorder.apply(partial(_add_into, matrix, *ranks), *sources, key=key)]
+        return [recorder.apply(partial(_add_into, matrix, ranks[0], ranks[1]), *sources, key=key)]
     return [
         recorder.apply(_gatherer(labels, starts, ranks), *sources, key=(k, key), shape=labels.shape)
         for k, labels in enumerate(structure.move(node, plain))

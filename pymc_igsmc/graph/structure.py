@@ -59,7 +59,7 @@ def moved_inputs(node: Apply) -> range | None:
 
 def adds(node: Apply) -> bool:
     """Whether this is ``x[index] += y``, the one structural op that labels cannot follow."""
-    return isinstance(node.op, WRITES) and not node.op.set_instead_of_inc
+    return not getattr(node.op, "set_instead_of_inc", True)
 
 
 def index_of(node: Apply, inputs: Sequence[Any]) -> tuple:

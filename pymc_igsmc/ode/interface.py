@@ -188,7 +188,7 @@ class ODE(Solve):
         return y, sensitivities.astype(pytensor.config.floatX)
 
     def solve(self, y0: ArrayLike, theta: ArrayLike, order: int = 0) -> Solution:
-        """Solve with NumPy arrays, (..., n_states) and (..., n_theta), whose leading axes broadcast.
+        """Solve for arrays (..., n_states) and (..., n_theta), whose leading axes broadcast.
 
         ``order``, from 0 to 3, is the highest derivative to compute.
         """
@@ -220,17 +220,15 @@ class ODE(Solve):
         leading = [tuple(1 if n is None else n for n in shape[:-1]) for shape in shapes]
         n_subjects = self.solver.schedule.n_subjects
         try:
-            shape = np.broadcast_shapes(*leading, (n_subjects,) if n_subjects else ())
+            return np.broadcast_shapes(*leading, (n_subjects,) if n_subjects else ())
         except ValueError:
-            shape = None
-        if shape is None:
-            others = [f"dose amounts {own}" for own in leading[2:] if own]
-            others += [f"the {n_subjects} subjects' schedules"] if n_subjects else []
+            named = [f"y0 {leading[0]}", f"theta {leading[1]}"]
+            named += [f"dose amounts {own}" for own in leading[2:] if own]
+            named += [f"the {n_subjects} subjects' schedules"] if n_subjects else []
             raise ValueError(
-                f"The leading axes of y0 {leading[0]}, theta {', '.join([str(leading[1]), *others])}"
-                " do not broadcast. Give each one row per subject, or a single row for all."
-            )
-        return shape
+                f"The leading axes of {', '.join(named)} do not broadcast. Give each one row per "
+                "subject, or a single row for all."
+            ) from None
 
 
 def _absolute_tolerances(atol: ArrayLike | None, n_states: int) -> tuple[float, ...]:

@@ -85,7 +85,8 @@ def _by_subject(value: Any, depth: int) -> tuple[list[Any], bool]:
     """Split by subject if the value is nested deeper than one subject's would be."""
     if not _is_list(value):
         return [value], False
-    value = inner = value if isinstance(value, np.ndarray) else list(value)
+    value = value if isinstance(value, np.ndarray) else list(value)
+    inner: Any = value
     for _ in range(depth):
         inner = next(iter(inner), None)
         if not _is_list(inner):

@@ -19,7 +19,7 @@ class SamplingWarning(UserWarning):
 
 def disagree(first: float, second: float, *errors: float, allowance: float = 0.05) -> bool:
     """Whether two log evidences differ by more than chance allows, and by enough to matter."""
-    return abs(first - second) > 4 * np.linalg.norm(errors) + allowance
+    return bool(abs(first - second) > 4 * np.linalg.norm(errors) + allowance)
 
 
 def failure_note(stages: Mapping[str, np.ndarray]) -> list[str]:
@@ -131,7 +131,7 @@ def _evidence_doubts(stages: Mapping[str, np.ndarray], final: Mapping[str, float
         )
     if final["pareto_k"] > 0.7 and errors[0] > _ERROR_THAT_TAILS_MATTER_AT:
         doubts.append(
-            f"the bridge's importance weights are heavy-tailed (Pareto k = {final['pareto_k']:.2f}), "
-            "so the evidence's standard error may be too small. Try more draws."
+            "the bridge's importance weights are heavy-tailed (Pareto k = "
+            f"{final['pareto_k']:.2f}), so the standard error may be too small. Try more draws."
         )
     return doubts

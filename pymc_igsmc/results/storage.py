@@ -97,8 +97,9 @@ def tidy(idata: Any) -> xr.Dataset:
 def populations(idata: Any) -> xr.Dataset:
     """The populations that ``keep_populations`` kept, from the prior's to the posterior's.
 
-    The free variables and ``weight`` are over (chain, population, draw). ``beta`` and ``stage``
-    are over (chain, population), with stage -1 for the prior. Shorter chains end in NaN.
+    The free variables and ``smc_weight`` are over (chain, population, draw). ``smc_beta`` and
+    ``smc_stage`` are over (chain, population), with stage -1 for the prior. Shorter chains end in
+    NaN. Variables that no data depend on, such as imputed values, are left out.
     """
     stats, n_chains = _sample_stats(idata)
     if POPULATIONS not in stats:
@@ -111,9 +112,9 @@ def populations(idata: Any) -> xr.Dataset:
     table = table[:, np.isfinite(table[:, :, 0, 0]).any(axis=0)]
     dims = ("chain", "population", "draw")
     variables = {
-        "stage": (dims[:2], table[:, :, 0, 0] - 1),
-        "beta": (dims[:2], table[:, :, 0, 1]),
-        "weight": (dims, table[..., 2]),
+        "smc_stage": (dims[:2], table[:, :, 0, 0] - 1),
+        "smc_beta": (dims[:2], table[:, :, 0, 1]),
+        "smc_weight": (dims, table[..., 2]),
     }
     labels = xr.Dataset(
         variables, {dim: np.arange(n) for dim, n in zip(dims, table.shape, strict=False)}

@@ -20,7 +20,7 @@ from threadpoolctl import ThreadpoolController
 
 from pymc_igsmc.checks import choice, integer
 from pymc_igsmc.compat import pareto_shape
-from pymc_igsmc.geometry.compiler import PRIOR_TERMS
+from pymc_igsmc.geometry.levels import PRIOR_TERMS
 from pymc_igsmc.results import storage
 from pymc_igsmc.results.doubts import chain_doubts, failure_note
 from pymc_igsmc.sampling.checkpoints import Checkpoints
@@ -95,7 +95,7 @@ class Kernel(SMC_KERNEL):
         self.variables = model.value_vars
         self.var_info = {k: (s, int(np.prod(s))) for k, s in self._problem.shapes.items()}
         kept = (storage.POPULATIONS,) if self._settings.keep_populations else ()
-        self.stats_dtypes_shapes = {name: (float, []) for name in FINAL_STATS + STAGE_STATS + kept}
+        self.stats_dtypes_shapes = dict.fromkeys(FINAL_STATS + STAGE_STATS + kept, (float, ()))
         self.beta, self._chains_begun = 0.0, 0
 
         self._checkpoints = None
@@ -133,9 +133,11 @@ class Kernel(SMC_KERNEL):
     def initialize(self, start: dict[str, np.ndarray] | None, rng: np.random.Generator) -> None:
         self._workers.enter()
         problem, self.start, self.rng = self._problem, start, rng
-        self._index = _worker_index()
-        self._in_worker = self._index is not None
-        self._index = self._chains_begun if self._index is None else self._index
+        index = _worker_index()
+        self._in_worker, self._index = (
+            index is not None,
+            self._chains_begun if index is None else index,
+        )
         self._chains_begun += 1
         self._doubts: list[str] = []
         self._blas = ThreadpoolController()
@@ -169,8 +171,8 @@ class Kernel(SMC_KERNEL):
             return False
         if saved.header["seed"] != self._origin["seed"]:
             self._doubts.append(
-                f"{self._checkpoints.path(self._index)} was begun with another random seed, or with "
-                "none, and that run was continued. For a fresh run, give another checkpoint folder."
+                f"{self._checkpoints.path(self._index)} was begun with another random seed, or "
+                "with none, and that run was continued. For a fresh run, give another folder."
             )
         self._origin["seed"] = saved.header["seed"]
         self._chain.restore(saved.header["chain"], saved.arrays)
@@ -202,8 +204,7 @@ class Kernel(SMC_KERNEL):
         chain = self._chain
         if not self._finished:
             chain.reweight()
-        self.iteration, self.beta = len(chain.stages) + 1, Beta(chain.beta)
-        self.beta.accept_rate = chain.stages[-1]["accept_rate"] if chain.stages else np.nan
+        self.iteration, self.beta = len(chain.stages) + 1, Beta.of(chain.beta, chain.stages)
         self._publish()
 
     def resample(self) -> None:
@@ -226,7 +227,7 @@ class Kernel(SMC_KERNEL):
             values = self._problem.all_values(chain.population.position, self.rng)
             self.tempered_posterior = values.astype(pytensor.config.floatX)
             self.log_marginal_likelihood = chain.final["log_marginal_likelihood"]
-            self.beta.accept_rate = chain.stages[-1]["accept_rate"]
+            self.beta = Beta.of(chain.beta, chain.stages)
 
     def _solver_error(self) -> float:
         """How much tighter tolerances change the log likelihood of some final particles."""

@@ -44,8 +44,8 @@ class Cluster:
             )
         self._evaluator, self._name = evaluator, f"pymc-igsmc-{uuid.uuid4().hex}"
         self._given = executor if isinstance(executor, Client) else None
-        self._address = executor.scheduler.address if self._given else executor
-        self._security = executor.security if self._given else None
+        self._address = self._given.scheduler.address if self._given else executor
+        self._security = self._given.security if self._given else None
         self._client: Client | None = None
         self.enter()
         assert self._client is not None

@@ -14,11 +14,12 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_igsmc.geometry.compiler import CompiledModel, PositionFunction
+from pymc_igsmc.geometry.compiler import CompiledModel
 from pymc_igsmc.geometry.evaluator import N_AXES, Evaluator
 from pymc_igsmc.geometry.families import registry_version
 from pymc_igsmc.geometry.layout import Layout
 from pymc_igsmc.geometry.prior import Sampler
+from pymc_igsmc.geometry.recording import PositionFunction
 from pymc_igsmc.geometry.symbolic import NO_DERIVATIVE
 from pymc_igsmc.graph.one_by_one import LoopsOverDirections
 from pymc_igsmc.smc.chain import MOST_PRIOR_BATCHES

@@ -18,6 +18,13 @@ class Beta(float):
 
     accept_rate = np.nan
 
+    @classmethod
+    def of(cls, beta: float, stages: list[dict[str, float]]) -> "Beta":
+        carrier = cls(beta)
+        if stages:
+            carrier.accept_rate = stages[-1]["accept_rate"]
+        return carrier
+
 
 class Columns(dict):
     """Whole columns of statistics, of which ``items`` gives one element at a time.

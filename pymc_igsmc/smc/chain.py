@@ -180,7 +180,7 @@ class Chain:
             self.final["bridged"] = float(bridged is not None)
             if bridged is not None:
                 self.final["pareto_k"] = bridged.pareto_k
-                # With a likelihood that is nearly flat, tempering is the more precise.
+                # With a flat likelihood, tempering is exact.
                 estimate = (
                     bridged[:2] if estimate[1] > 1e-9 or self.final["from_start"] else estimate
                 )
@@ -194,7 +194,7 @@ class Chain:
         return Halves.split(self.parents, sample)
 
     def _keep(self) -> None:
-        """Keep rows of (stage, beta, weight, position), thinning the stages if there are too many."""
+        """Keep rows of (stage, beta, weight, position), and thin the stages if need be."""
         capacity = self.settings.keep_populations
         if not capacity:
             return

@@ -58,7 +58,7 @@ class LocalGeometry:
 
     @cached_property
     def whitened_force(self) -> np.ndarray:
-        """``L⁻¹ (∇ log π + r)``: twice the drift, in coordinates where the metric is the identity."""
+        """``L⁻¹ (∇ log π + r)``: twice the drift, where the metric is the identity."""
         force = self._population.tempered(Detail.GRADIENT, self._beta)
         if self._drift != "simplified":
             force += self._correction(self._derivative, self._inverse)

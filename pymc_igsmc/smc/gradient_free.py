@@ -71,7 +71,7 @@ class NonCentredWalk(Move):
         self._spread = population.position[:, self._hierarchy.scales].std(axis=0)
 
     def propose(self, population: Population, beta: float, rng: np.random.Generator) -> Proposal:
-        frame, scales, depth = self._hierarchy
+        frame, scales = self._hierarchy
         n, size, position = len(population), self.target.n_continuous, population.position.copy()
         location, scale = frame(position)
         standard = (position[:, :size] - location) / scale
@@ -81,10 +81,12 @@ class NonCentredWalk(Move):
         lengths = self.step_size * self._spread * np.exp(rng.uniform(-1, 1, (n, 1)))
         standard[:, scales] += chosen * lengths * rng.standard_normal(chosen.shape)
         new_scale = scale
-        for _ in range(depth):
-            position[:, :size] = location + new_scale * standard
+        for _ in range(size + 1):  # each pass settles one more level of the hierarchy
+            placed = location + new_scale * standard
+            if np.array_equal(placed, position[:, :size], equal_nan=True):
+                break
+            position[:, :size] = placed
             location, new_scale = frame(position)
-        position[:, :size] = location + new_scale * standard
         log_jacobian = np.log(new_scale / scale).sum(axis=1)
         return Proposal(position, lambda _: log_jacobian)
 

@@ -24,7 +24,9 @@ _ESSENTIAL_SHARE = 0.2
 class Memory:
     """What the particles still have in common with where they started.
 
-    It follows each coordinate and the log likelihood, squashed so that outliers do not rule it.
+    It follows each coordinate and the log likelihood, clipped so that outliers do not rule it.
+    It also follows the best twentieth of the particles: they decide the next stage's weights, and
+    moves fitted to the bulk can leave them where they are.
     """
 
     def __init__(self, population: Population) -> None:
@@ -150,7 +152,7 @@ class Mixer:
             elif count >= MOST_SWEEPS[last]:
                 break
             elif count >= self._n_essential and (memory.worst <= enough or _stalled(history)):
-                # Correlation means little if hardly anything moved, or if everything did so one way.
+                # Correlation means little if nothing moved, or if everything did so one way.
                 if not memory.drifted and (memory.worst > 0 or sweep.accept_rate > 0):
                     break
                 memory, history, fitted = Memory(population), [], {}

@@ -13,12 +13,11 @@ class Hierarchy(NamedTuple):
     """How a hierarchical prior places the continuous coordinates.
 
     ``frame(position)`` gives each one's prior location and scale. The coordinates in ``scales``
-    set the scales of others, through at most ``depth`` levels.
+    set the scales of others.
     """
 
     frame: Callable[[np.ndarray], list[np.ndarray]]
     scales: np.ndarray
-    depth: int
 
 
 @dataclass

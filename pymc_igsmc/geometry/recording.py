@@ -1,0 +1,65 @@
+"""Recording expressions of a model's value variables as functions of positions."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_igsmc.geometry.layout import Layout, particles_first
+from pymc_igsmc.geometry.solves import SolveRule
+from pymc_igsmc.graph.one_by_one import PointFunctions
+from pymc_igsmc.graph.program import Program, Recorder
+from pymc_igsmc.graph.translator import Translator
+from pymc_igsmc.ode.op import Solve
+
+N_EXAMPLES = 4
+
+
+class PositionFunction:
+    def __init__(self, layout: Layout, program: Program) -> None:
+        self._layout, self._program = layout, program
+
+    def __call__(self, position: np.ndarray) -> list[np.ndarray]:
+        results = self._program(*self._layout.program_inputs(position, 1))
+        return [particles_first(result, len(position)) for result in results]
+
+
+class Recording:
+    """``values`` has the value variables by name, and ``pilot`` valid positions to record on."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        values: Mapping[str, Variable],
+        pilot: np.ndarray,
+        functions: PointFunctions,
+    ) -> None:
+        self.layout, self.pilot, self.functions = layout, pilot, functions
+        self._inputs = [values[name] for name in layout.shapes]
+
+    def function(self, outputs: Sequence[Variable]) -> PositionFunction:
+        recorder, translate = self.begin(SolveRule([]))
+        results = [recorder.dense(value) for value in translate(outputs)]
+        return PositionFunction(self.layout, recorder.finish(results))
+
+    def begin(
+        self, rule: SolveRule, directions: Sequence[Sequence[Variable]] = ()
+    ) -> tuple[Recorder, Translator]:
+        """Each set of directions, a tangent per continuous variable, gets a batch axis of units."""
+        layout, rank = self.layout, 1 + len(directions)
+        recorder = Recorder(rank, N_EXAMPLES)
+        examples = layout.program_inputs(self.pilot[:N_EXAMPLES], rank)
+        values = {x: recorder.input(e) for x, e in zip(self._inputs, examples, strict=True)}
+        units = np.eye(layout.n_continuous)
+        for axis, tangents in enumerate(directions):
+            batch = tuple(len(units) if i == axis else 1 for i in range(rank))
+            for name, tangent in zip(layout.shapes, tangents, strict=False):
+                unit = units[layout.slices[name]].reshape(layout.shapes[name] + batch)
+                values[tangent] = recorder.constant(unit, batched=True)
+        return recorder, Translator(recorder, values, self.functions, {Solve: rule})
+
+    def varying(self, vectors: Variable) -> list[int]:
+        """The places on the last axis at which an expression depends on the position."""
+        (values,) = self.function([vectors])(self.pilot)
+        varies = (values != values[0]).reshape(-1, values.shape[-1]).any(axis=0)
+        return np.flatnonzero(varies).tolist()

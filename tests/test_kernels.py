@@ -119,16 +119,16 @@ def test_the_fisher_lengths_add_up_to_the_paths(conjugate):
 def test_kept_populations_follow_the_tempered_posteriors(conjugate):
     options = {"schedule": [0.1, 0.3, 0.6, 1], "resample_threshold": 0.3, "keep_populations": True}
     kept = ig.populations(sample(conjugate, 4000, **options)).isel(chain=0)
-    assert_array_equal(kept["beta"], [0, 0.1, 0.3, 0.6, 1])
-    exact = 8 * kept["beta"] / (1 + 4 * kept["beta"])
-    assert_allclose((kept["weight"] * kept["x"]).sum("draw"), exact, atol=5 / np.sqrt(4000))
+    assert_array_equal(kept["smc_beta"], [0, 0.1, 0.3, 0.6, 1])
+    exact = 8 * kept["smc_beta"] / (1 + 4 * kept["smc_beta"])
+    assert_allclose((kept["smc_weight"] * kept["x"]).sum("draw"), exact, atol=5 / np.sqrt(4000))
 
 
 def test_a_long_run_keeps_evenly_spaced_populations():
     idata = sample(SHELF["wide_prior"].build(), 100, keep_populations=8)
     kept = ig.populations(idata).isel(chain=0)
-    assert_array_equal(kept["beta"][[0, -1]], [0, 1])
-    assert np.diff(kept["stage"]).max() <= 2 * ig.tidy(idata).sizes["stage"] / 7
+    assert_array_equal(kept["smc_beta"][[0, -1]], [0, 1])
+    assert np.diff(kept["smc_stage"]).max() <= 2 * ig.tidy(idata).sizes["stage"] / 7
 
 
 def test_tidy_reads_pymcs_own_ragged_results(conjugate):

@@ -74,8 +74,10 @@ def plot_populations(
     if integer("chain", chain, least=0) >= kept.sizes["chain"]:
         raise ValueError(f"chain must be from 0 to {kept.sizes['chain'] - 1}, not {chain}.")
     kept = kept.isel(chain=int(chain))
-    kept = kept.isel(population=np.isfinite(kept["stage"].values))
-    free = [str(name) for name in kept.data_vars if name not in ("stage", "beta", "weight")]
+    kept = kept.isel(population=np.isfinite(kept["smc_stage"].values))
+    free = [
+        str(name) for name in kept.data_vars if name not in ("smc_stage", "smc_beta", "smc_weight")
+    ]
     names = [var_names] if isinstance(var_names, str) else var_names
     names = free if names is None else names
     if not names or not set(names) <= set(free):
@@ -84,7 +86,7 @@ def plot_populations(
         )
     elements: dict[str, np.ndarray] = {}
     for name in names:
-        values = kept[name].values.reshape(*kept["weight"].shape, -1)
+        values = kept[name].values.reshape(*kept["smc_weight"].shape, -1)
         labelled = idata.posterior[name] if name in getattr(idata, "posterior", ()) else None
         labels = element_names(kept[name].isel(population=0) if labelled is None else labelled)
         elements |= dict(zip(labels, np.moveaxis(values, -1, 0), strict=True))
@@ -96,7 +98,7 @@ def plot_populations(
 
     axes = panels(ax, len(elements), columns=4, size=(2.7, 2.2))
     for panel, (label, values) in zip(axes, elements.items(), strict=True):
-        _draw_narrowing(panel, kept["stage"].values, values, kept["weight"].values)
+        _draw_narrowing(panel, kept["smc_stage"].values, values, kept["smc_weight"].values)
         panel.set(xlabel="stage", ylabel=label)
     axes[0].legend(frameon=False, fontsize="small")
     return axes

@@ -22,6 +22,10 @@ def _last_two(*params: Variable) -> tuple[Variable, Variable]:
     return params[-2], params[-1]
 
 
+def _multivariate(*params: Variable) -> tuple[Variable, Variable]:
+    return params[0], pt.sqrt(pt.diagonal(params[1], 0, -2, -1))
+
+
 def _zero_sum(*params: Variable) -> tuple[Variable, Variable]:
     return pt.zeros(()), params[0]
 
@@ -34,7 +38,7 @@ _RULES: dict[tuple[type, type], Callable[..., tuple[Variable, Variable]]] = {
     (pm.Laplace.rv_type, _NONE): _last_two,
     (pm.Logistic.rv_type, _NONE): _last_two,
     (pm.LogNormal.rv_type, LogTransform): _last_two,
-    (pm.MvNormal.rv_type, _NONE): lambda mu, cov: (mu, pt.sqrt(pt.diagonal(cov, 0, -2, -1))),
+    (pm.MvNormal.rv_type, _NONE): _multivariate,
     (pm.ZeroSumNormal.rv_type, ZeroSumTransform): _zero_sum,
 }
 

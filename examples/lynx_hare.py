@@ -54,7 +54,7 @@ def main():
     labels = ["hare pelts (thousands)", "lynx pelts (thousands)"]
     axes = ig.plot_fit(curves, grid, PELTS, data_times=YEARS, predictive=counts, labels=labels)
     for ax in axes:
-        ax.set(xlabel="year", xticks=YEARS[::5], ylim=(0, 160))
+        ax.set(xlabel="year", xticks=YEARS[::5], ylim=(0, 120))
     axes[0].figure.savefig(options.output / "lynx_hare.png", dpi=110)
 
 

@@ -80,6 +80,7 @@ def test_a_sum_of_positive_parameters_beside_a_power_law():
 def test_a_ridge_with_no_simple_name_is_owned_up_to():
     report = report_on(two_parameters(pm.Normal, lambda a, b: a**2 + b**2))
     assert "ridge that no product or sum follows" in report.notes[0]
+    assert list(report.table["verdict"]) == ["constrained", "not constrained"]
 
 
 def test_a_fully_identified_model_lists_its_parameters_with_their_exact_shrinkage():

@@ -99,7 +99,7 @@ def normalised(weights: np.ndarray, logged: np.ndarray) -> np.ndarray:
 
 def in_words(weights: np.ndarray, logged: np.ndarray, names: Sequence[str]) -> str:
     """Such as ``a * b^2 / c`` if every parameter is on the log scale, or else ``a - 2 * b``."""
-    terms = [(names[i], weights[i], logged[i]) for i in np.flatnonzero(weights)]
+    terms = [(names[i], weights[i], logged[i]) for i in np.flatnonzero(weights).tolist()]
     product, words = all(log for _, _, log in terms), []
     for name, weight, log in sorted(terms, key=lambda term: product and term[1] < 0):
         size = abs(weight)

@@ -87,7 +87,11 @@ def plot_fit(
             marks = {"color": colour if overlay else "black", "markersize": 3.5}
             panel.plot(seen, data[:, k], "o", label="data", **marks)
         panel.set(xlabel=time_name, ylabel="" if overlay else name)
-    axes[0].legend(handles=medians if overlay else None, frameon=False, fontsize="small")
+    handles = medians if overlay else axes[0].get_legend_handles_labels()[0]
+    if ax is None:
+        axes[0].figure.legend(handles=handles, loc="outside upper center", ncols=4, frameon=False)
+    else:
+        axes[0].legend(handles=handles, fontsize="small")
     return axes
 
 

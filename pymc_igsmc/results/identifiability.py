@@ -114,9 +114,11 @@ def identifiability(idata: Any, model: pm.Model | None = None) -> Identifiabilit
     logged = information.choose_logs()
     relative = information.relative(logged)
     if hidden_ridges(relative) > 0.5:
+        # The mean over a bent ridge would pass it off as constrained.
+        relative = relative[[information.central_draw()]]
         notes.append(
-            "The posterior has a ridge that no product or sum follows, so the table overstates "
-            "what the data constrain. Look at a pair plot."
+            "The posterior has a ridge that no product or sum follows, so the table describes "
+            "only its middle. Look at a pair plot."
         )
 
     found = combinations(relative.mean(axis=0), information.prior_spread(logged))

@@ -47,6 +47,10 @@ class Information:
         unit = np.where(logged, self.posterior, 1) * self.prior_spread(logged)
         return self.matrices * unit[:, :, None] * unit[:, None, :]
 
+    def central_draw(self) -> int:
+        offsets = (self.posterior - np.median(self.posterior, axis=0)) / spread(self.posterior)
+        return int((offsets**2).sum(axis=1).argmin())
+
     def choose_logs(self) -> np.ndarray:
         """Logs for parameters with positive priors, unless another choice straightens a ridge."""
         usual = (self.prior > 0).all(axis=0) & (self.posterior > 0).all(axis=0)

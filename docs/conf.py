@@ -5,7 +5,6 @@ release = pymc_igsmc.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build"]
 myst_heading_anchors = 3
-myst_fence_as_directive = ["eval-rst"]
 default_role = "py:obj"
 napoleon_use_ivar = True
 autodoc_member_order = "bysource"

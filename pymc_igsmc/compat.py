@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
 
 
 @cache
@@ -17,3 +19,8 @@ def pareto_shape() -> Callable[[np.ndarray], float]:
         return lambda log_weights: float(psislw(log_weights.copy())[1])
     # This one takes log likelihoods, whose negatives are the log weights.
     return lambda log_weights: float(array_stats.psislw(-log_weights)[1])
+
+
+def observed_variables(model: pm.Model) -> list[Variable]:
+    """PyMC 5 lists each a second time after a posterior predictive sample."""
+    return list(dict.fromkeys(model.observed_RVs))

@@ -157,4 +157,4 @@ def test_a_version_1_result_opens_whole():
     assert_allclose([found.log_evidence, found.standard_error], expected["evidence"])
     assert_allclose(ig.tidy(idata)["beta"], np.array(expected["beta"], dtype=float))
     kept = ig.populations(idata)
-    assert_allclose(kept["rate"].isel(population=-1), idata.posterior["rate"])
+    assert_allclose(kept["rate"].values[kept["smc_beta"].values == 1], idata.posterior["rate"])

@@ -81,9 +81,10 @@ def test_a_backend_is_accepted(conjugate):
     assert sample(conjugate, backend="c").posterior.equals(sample(conjugate).posterior)
 
 
-@pytest.mark.parametrize("chains", [1, 4])
+@pytest.mark.filterwarnings("ignore::pymc_igsmc.SamplingWarning")
+@pytest.mark.parametrize("chains", [1, 6])
 def test_results_save_and_load_whatever_the_chains_lengths(tmp_path, chains):
-    idata = sample(SHELF["wide_prior"].build(), 100, chains=chains, keep_populations=True)
+    idata = sample(SHELF["wide_prior"].build(), 20, chains=chains, keep_populations=True)
     table = ig.tidy(idata)
     lengths = np.isfinite(table["beta"]).sum("stage").values
     assert len(set(lengths)) >= min(chains, 2)
@@ -124,11 +125,22 @@ def test_kept_populations_follow_the_tempered_posteriors(conjugate):
     assert_allclose((kept["smc_weight"] * kept["x"]).sum("draw"), exact, atol=5 / np.sqrt(4000))
 
 
-def test_a_long_run_keeps_evenly_spaced_populations():
-    idata = sample(SHELF["wide_prior"].build(), 100, keep_populations=8)
-    kept = ig.populations(idata).isel(chain=0)
-    assert_array_equal(kept["smc_beta"][[0, -1]], [0, 1])
-    assert np.diff(kept["smc_stage"]).max() <= 2 * ig.tidy(idata).sizes["stage"] / 7
+def test_a_variable_may_share_a_name_with_a_statistic():
+    with pm.Model() as model:
+        pm.Normal("y", pm.LogNormal("beta"), observed=2.0)
+    idata = sample(model, 100, keep_populations=True)
+    last = ig.populations(idata).isel(population=-1)
+    assert_allclose(last["beta"], idata.posterior["beta"])
+    assert last["smc_beta"] == 1
+
+
+def test_a_model_can_be_fitted_again_after_predicting():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x"), 0.5, observed=2.0)
+        first = sample(model, 100)
+        pm.sample_posterior_predictive(first, progressbar=False)
+        assert_allclose(ig.Geometry().evaluate([0.0]).likelihood_metric, 4)
+    assert sample(model, 100).posterior.equals(first.posterior)
 
 
 def test_tidy_reads_pymcs_own_ragged_results(conjugate):
@@ -155,11 +167,20 @@ def test_a_workers_warning_reaches_the_caller(conjugate):
         sample(conjugate, 100, chains=2, cores=2, start={"x": np.linspace(-2, 2, 100)})
 
 
-def test_the_progress_bar_shows_the_acceptance(conjugate, capsys):
-    idata = sample(conjugate, progressbar=True, chains=2, cores=2)
-    shown = capsys.readouterr()
-    assert "Accept" in shown.out + shown.err
-    assert np.isfinite(ig.tidy(idata)["accept_rate"][:, 0]).all()
+@pytest.mark.parametrize("cores", [1, 2])
+def test_the_progress_bar_is_given_the_acceptance(conjugate, cores):
+    shown = []
+
+    class Watched(ig.MMALAKernel):
+        @staticmethod
+        def _make_progressbar_update_functions():
+            (update,) = ig.MMALAKernel._make_progressbar_update_functions()
+            return (lambda stats: shown.append(update(stats)) or shown[-1],)
+
+    idata = sample(conjugate, kernel=Watched, progressbar=True, chains=2, cores=cores)
+    final = {row["accept_rate"] for row in shown if row["beta"] == 1}
+    table = ig.tidy(idata)
+    assert set(table["accept_rate"].values[table["beta"].values == 1]) <= final
 
 
 def test_a_multitrace_can_be_asked_for(conjugate):

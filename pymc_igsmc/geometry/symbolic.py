@@ -20,6 +20,7 @@ from pytensor.graph.traversal import ancestors, io_toposort
 from pytensor.tensor.math import Prod
 from pytensor.tensor.random.type import RandomType
 
+from pymc_igsmc.compat import observed_variables
 from pymc_igsmc.geometry.families import Term, likelihood_terms, prior_terms
 from pymc_igsmc.geometry.prior import StandIn, as_tensor, is_discrete
 from pymc_igsmc.geometry.solves import for_sampling, solve_nodes
@@ -52,7 +53,8 @@ class SymbolicModel:
         self.continuous = [model.rvs_to_values[rv] for rv in rvs if not is_discrete(rv)]
         # One set of directions for each order of derivative that the metric's derivatives need.
         self.directions = [[value.type() for value in self.continuous] for _ in range(4)]
-        factors = [*rvs, *model.observed_RVs, *model.potentials]
+        observed = observed_variables(model)
+        factors = [*rvs, *observed, *model.potentials]
         densities = [as_tensor(density).sum() for density in model.logp(factors, sum=False)]
         parts: tuple[list, list] = ([], [])
         for factor, density in zip(factors, densities, strict=True):
@@ -65,7 +67,7 @@ class SymbolicModel:
         self.sources: list[Source] = []
         self.unknown = [factor.name for factor in [*stand_ins, *model.potentials]]
         moving = {rv for rv in rvs if not is_discrete(rv)}
-        for rv in [*rvs, *model.observed_RVs]:
+        for rv in [*rvs, *observed]:
             source = _source(rv, moving, rv not in rvs, rv in stand_ins)
             if source is None:
                 self.unknown.append(rv.name)

@@ -1,8 +1,10 @@
 """How a run's statistics are laid out in ``sample_stats``, and reading them back."""
 
+import base64
 import json
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,6 @@ SHAPES_KEY = "population_shapes"
 POPULATIONS = "packed_populations"
 
 _PADDING = 1024
-_LABELS = 3  # stage, beta and weight come before each kept particle's values
 
 
 def padded_length(n_stages: int) -> int:
@@ -26,21 +27,19 @@ def padded_length(n_stages: int) -> int:
 
 
 def pack(
-    kept: list[np.ndarray],
-    constrain: Callable[[np.ndarray], list[np.ndarray]],
-    capacity: int,
-    length: int,
-) -> np.ndarray:
-    """Lay (capacity, draws, labels and values) out flat in ``length`` rows, padded with NaN."""
+    kept: list[np.ndarray], constrain: Callable[[np.ndarray], list[np.ndarray]], length: int
+) -> list[str]:
+    """The table (population, draw, weight and values) as ``length`` pieces of Base64.
+
+    Text is the one form that PyMC can store for chains with different amounts of it.
+    """
     tables = [
-        np.column_stack(
-            [x[:, :_LABELS], *(v.reshape(len(x), -1) for v in constrain(x[:, _LABELS:]))]
-        )
+        np.column_stack([x[:, 0], *(v.reshape(len(x), -1) for v in constrain(x[:, 1:]))])
         for x in kept
     ]
-    packed = np.full((length, math.ceil(capacity * tables[0].size / length)), np.nan)
-    packed.ravel()[: len(tables) * tables[0].size] = np.ravel(tables)
-    return packed
+    text = base64.b64encode(np.array(tables, dtype="<f8").tobytes()).decode()
+    size = math.ceil(len(text) / length)
+    return [text[i * size : (i + 1) * size] for i in range(length)]
 
 
 def _sample_stats(idata: Any) -> tuple[xr.Dataset, int]:
@@ -105,22 +104,21 @@ def populations(idata: Any) -> xr.Dataset:
     if POPULATIONS not in stats:
         raise ValueError("This result kept no populations. Sample with keep_populations=True.")
     shapes = json.loads(stats.attrs[SHAPES_KEY])
-    ends = np.cumsum([_LABELS, *map(math.prod, shapes.values())])
-    size = int(stats.attrs["option_keep_populations"]), int(stats.attrs["_n_draws"]), ends[-1]
-    rows = _by_chain(stats[POPULATIONS], n_chains)
-    table = np.array([row[: math.prod(size)].reshape(size) for row in rows])
-    table = table[:, np.isfinite(table[:, :, 0, 0]).any(axis=0)]
+    ends = np.cumsum([1, *map(math.prod, shapes.values())])
+    betas = np.pad(tidy(idata)["beta"].values, ((0, 0), (1, 0)))
+    table = np.full((*betas.shape, int(stats.attrs["_n_draws"]), ends[-1]), np.nan)
+    for own, pieces in zip(table, stats[POPULATIONS].values.reshape(n_chains, -1), strict=True):
+        numbers = np.frombuffer(base64.b64decode("".join(pieces)), dtype="<f8")
+        own.ravel()[: len(numbers)] = numbers
     dims = ("chain", "population", "draw")
-    variables = {
-        "smc_stage": (dims[:2], table[:, :, 0, 0] - 1),
-        "smc_beta": (dims[:2], table[:, :, 0, 1]),
-        "smc_weight": (dims, table[..., 2]),
+    variables: dict[str, tuple] = {
+        "smc_stage": (dims[:2], np.where(np.isnan(betas), np.nan, np.arange(betas.shape[1]) - 1)),
+        "smc_beta": (dims[:2], betas),
+        "smc_weight": (dims, table[..., 0]),
     }
-    labels = xr.Dataset(
+    for (name, shape), (start, end) in zip(shapes.items(), pairwise(ends), strict=True):
+        axes = (*dims, *(f"{name}_dim_{i}" for i in range(len(shape))))
+        variables[name] = axes, table[..., start:end].reshape(*table.shape[:3], *shape)
+    return xr.Dataset(
         variables, {dim: np.arange(n) for dim, n in zip(dims, table.shape, strict=False)}
     )
-    values = {}
-    for (name, shape), start, end in zip(shapes.items(), ends, ends[1:], strict=False):
-        own = [f"{name}_dim_{i}" for i in range(len(shape))]
-        values[name] = (*dims, *own), table[..., start:end].reshape(*table.shape[:3], *shape)
-    return labels.assign(values)

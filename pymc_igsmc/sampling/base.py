@@ -59,7 +59,7 @@ class Kernel(SMC_KERNEL):
         resample_threshold: float = 1.0,
         resampling: str = "systematic",
         bridge: bool = True,
-        keep_populations: bool | int = False,
+        keep_populations: bool = False,
         checkpoint: Any = None,
         threads: int | None = None,
         executor: Any = None,
@@ -258,9 +258,8 @@ class Kernel(SMC_KERNEL):
             return Columns()
         columns = Columns.of(chain.stages, chain.final)
         if self._problem.constrain:
-            capacity, length = self._settings.keep_populations, len(columns["beta"])
-            constrain = self._problem.constrain[1]
-            columns[storage.POPULATIONS] = storage.pack(chain.kept, constrain, capacity, length)
+            constrain, length = self._problem.constrain[1], len(columns["beta"])
+            columns[storage.POPULATIONS] = storage.pack(chain.kept, constrain, length)
         return columns
 
     def sample_settings(self) -> dict[str, Any]:

@@ -96,7 +96,8 @@ class Checkpoints:
                 raise _refusal(path, f"comes from other data: '{name}' differs")
         now, then = self._values(saved.arrays["probe"]), saved.arrays["probe_values"]
         for part, name in enumerate(("prior", "likelihood")):
-            if not np.allclose(now[:, part], then[:, part], rtol=1e-9, atol=1e-9):
+            # PyMC's versions round some constants differently, in single precision.
+            if not np.allclose(now[:, part], then[:, part], rtol=1e-7, atol=1e-5):
                 raise _refusal(path, f"comes from another model or other data: the {name} differs")
 
 

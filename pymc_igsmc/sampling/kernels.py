@@ -35,9 +35,8 @@ class MMALAKernel(Kernel):
     resampling : {"systematic", "multinomial"}, default "systematic"
     bridge : bool, default True
         Whether to refine the evidence by bridge sampling at the end.
-    keep_populations : bool or int, default False
-        Keep the intermediate populations for `populations`. A number caps how many are kept; True
-        keeps all of a given schedule, or else up to 32.
+    keep_populations : bool, default False
+        Whether to keep the population of every stage, for `populations`.
     checkpoint : path, optional
         A folder to save each chain in after every stage. The same call resumes from it.
     threads : int, optional

@@ -14,6 +14,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
+from pymc_igsmc.compat import observed_variables
 from pymc_igsmc.geometry.compiler import CompiledModel
 from pymc_igsmc.geometry.evaluator import N_AXES, Evaluator
 from pymc_igsmc.geometry.families import registry_version
@@ -124,8 +125,8 @@ def prepare(
 
 def _compile(model: pm.Model, prior_term: str, options: dict[str, Any] | None) -> CompiledModel:
     """Reuse the last compilation if nothing that went into it has changed."""
-    variables = [*model.basic_RVs, *model.potentials]
-    values = [model.rvs_to_values[rv] for rv in model.basic_RVs]
+    rvs = [*model.free_RVs, *observed_variables(model)]
+    variables, values = [*rvs, *model.potentials], [model.rvs_to_values[rv] for rv in rvs]
     data = hashlib.sha256()
     for root in graph_inputs([*variables, *values]):
         if isinstance(root, SharedVariable) and not isinstance(root.type, RandomType):

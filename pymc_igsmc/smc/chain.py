@@ -88,7 +88,7 @@ class Chain:
         # Each particle's parent at the last resampling, and its ancestor in the first population.
         self.parents = np.arange(settings.draws)
         self._founders = np.arange(settings.draws)
-        self.kept: list[np.ndarray] = []
+        self.kept: list[np.ndarray] = []  # each population's rows of weight and position
 
     def begin(self, draw_prior: Callable[[int], np.ndarray], start: np.ndarray | None) -> None:
         """Fill the population with particles of positive likelihood, and count the mass lost."""
@@ -194,17 +194,8 @@ class Chain:
         return Halves.split(self.parents, sample)
 
     def _keep(self) -> None:
-        """Keep rows of (stage, beta, weight, position), and thin the stages if need be."""
-        capacity = self.settings.keep_populations
-        if not capacity:
-            return
-        labels = np.broadcast_to([len(self.stages), self.beta], (self.settings.draws, 2))
-        self.kept.append(
-            np.column_stack([labels, np.exp(self.log_weights), self.population.position])
-        )
-        if len(self.kept) > capacity:
-            stages = np.array([kept[0, 0] for kept in self.kept])
-            del self.kept[1 + int((stages[2:] - stages[:-2]).argmin())]
+        if self.settings.keep_populations:
+            self.kept.append(np.column_stack([np.exp(self.log_weights), self.population.position]))
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """All that a run between stages depends on: plain values, and arrays."""

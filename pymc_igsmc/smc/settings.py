@@ -9,8 +9,6 @@ from pymc_igsmc.checks import choice, flag, integer, number
 from pymc_igsmc.smc.drift import DRIFTS
 from pymc_igsmc.smc.weights import RESAMPLERS
 
-_KEPT_BY_DEFAULT = 32
-
 
 @dataclass
 class Settings:
@@ -27,7 +25,7 @@ class Settings:
     resample_threshold: float = 1.0
     resampling: str = "systematic"
     bridge: bool = True
-    keep_populations: int = 0
+    keep_populations: bool = False
 
     def __post_init__(self) -> None:
         self.draws = integer("draws", self.draws, least=4)
@@ -47,11 +45,7 @@ class Settings:
         )
         self.resampling = choice("resampling", self.resampling, RESAMPLERS)
         self.bridge = flag("bridge", self.bridge)
-        if isinstance(self.keep_populations, bool | np.bool_):
-            capacity = 1 + len(self.schedule) if self.schedule else _KEPT_BY_DEFAULT
-            self.keep_populations = capacity if self.keep_populations else 0
-        elif self.keep_populations:
-            self.keep_populations = integer("keep_populations", self.keep_populations, least=2)
+        self.keep_populations = flag("keep_populations", self.keep_populations)
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)

@@ -181,10 +181,16 @@ def test_wrong_shapes_are_refused(ode, y0, theta, message):
             call(y0, theta)
 
 
+def test_a_list_of_vectors_is_not_guessed_at(ode):
+    with pytest.raises(ValueError, match="axis=-1"):
+        ode([pt.vector(), pt.vector()], POINT[2:])
+
+
 def test_a_system_too_large_is_refused():
-    dense = np.random.default_rng(0).normal(size=(600, 600))
-    with pytest.raises(ValueError, match="scalar operations"):
-        ig.ODE(lambda y, t, p: pt.dot(dense, y), [1.0], n_states=600, n_theta=1)
+    for n in (200, 600):
+        dense = np.random.default_rng(0).normal(size=(n, n))
+        with pytest.raises(ValueError, match="scalar operations"):
+            ig.ODE(lambda y, t, p, m=dense: pt.dot(m, y), [1.0], n_states=n, n_theta=1)
     ode = ig.ODE(lambda y, t, p: -p * y, [1.0], n_states=100, n_theta=100)
     with pytest.raises(NotImplementedError, match="use a lower order"):
         ode.solve(np.ones(100), np.ones(100), order=2)

@@ -28,7 +28,7 @@ from pymc_igsmc.graph.forward import pushforward
 from pymc_igsmc.ode.op import Solve
 
 # What PyTensor raises when an op has no derivative.
-NO_DERIVATIVE = (NotImplementedError, NullTypeGradError, AttributeError)
+NO_DERIVATIVE = (NotImplementedError, NullTypeGradError)
 
 
 class Source(NamedTuple):

@@ -15,6 +15,7 @@ from pymc_igsmc.ode.expressions import Expressions, Operation
 from pymc_igsmc.ode.tracing import Traced, Tracer, unsupported
 
 MAX_STATES = 1000
+MAX_SIZE = 60_000  # which leaves room under MAX_OPERATIONS for the first derivatives
 TIME = Operation("parameter", (), (0, 0))
 
 
@@ -27,6 +28,11 @@ class Equations:
         self.n_parameters = n_parameters
         needed = expressions.needed(outputs)
         self.size = len(needed)
+        if self.size > MAX_SIZE:
+            raise ValueError(
+                f"The right-hand side has {self.size:,} scalar operations, and the limit is "
+                f"{MAX_SIZE:,}. Use fewer states, or a sparser coupling between them."
+            )
         operations = [(i, expressions.operations[i]) for i in needed]
         self.key = hashlib.sha256(repr((operations, outputs, n_parameters)).encode()).hexdigest()
 

@@ -165,7 +165,8 @@ class ODE(Solve):
         Leading axes of ``y0`` and ``theta`` broadcast, and stand for subjects or conditions. With
         ``return_sens``, the sensitivities are returned too, shaped as in `Solution`.
         """
-        parts = [_tensor("y0", y0), _tensor("theta", theta), *self._more_inputs]
+        parts = [_tensor("y0", y0, self.n_states), _tensor("theta", theta, self.n_theta)]
+        parts += self._more_inputs
         self._leading_shape([part.type.shape for part in parts])
         parts[0] = pt.specify_shape(parts[0], (*parts[0].type.shape[:-1], self.n_states))
         parts[1] = pt.specify_shape(parts[1], (*parts[1].type.shape[:-1], self.n_theta))
@@ -242,22 +243,22 @@ def _absolute_tolerances(atol: ArrayLike | None, n_states: int) -> tuple[float, 
     return tuple(np.broadcast_to(values, n_states).tolist())
 
 
-def _tensor(name: str, value: Any) -> Variable:
+def _tensor(name: str, value: Any, size: int) -> Variable:
+    if isinstance(value, list | tuple) and any(isinstance(v, Variable) for v in value):
+        parts = [pt.as_tensor(v if isinstance(v, Variable) else np.float64(v)) for v in value]
+        if all(part.type.shape in ((), (1,)) for part in parts):
+            parts = [part.squeeze() for part in parts]
+        elif len(parts) == size or len({part.ndim for part in parts}) > 1:
+            raise ValueError(
+                f"{name} is a list of {len(parts)} entries that are not all scalars. If each holds "
+                "one quantity for all subjects, pass pt.stack(pt.broadcast_arrays(a, b, ...), "
+                "axis=-1). If each is one subject's row, pass pt.stack([a, b, ...])."
+            )
+        value = pt.stack(parts)
     try:
-        if isinstance(value, list | tuple) and any(isinstance(v, Variable) for v in value):
-            parts = [
-                pt.as_tensor_variable(v if isinstance(v, Variable) else np.float64(v))
-                for v in value
-            ]
-            if all(part.type.shape in ((), (1,)) for part in parts):
-                parts = [part.squeeze() for part in parts]
-            value = pt.stack(parts)
         return pt.atleast_1d(pt.as_tensor_variable(value))
     except (TypeError, ValueError, NotImplementedError) as error:
-        raise ValueError(
-            f"{name}={value!r} does not make a tensor. Give a list of scalars or, for subjects, "
-            "pt.stack(pt.broadcast_arrays(a, b, ...), axis=-1)."
-        ) from error
+        raise ValueError(f"{name} must be a tensor or a list of scalars, not {value!r}.") from error
 
 
 def _symbolic(value: Any, size: int) -> list[bool]:

@@ -22,17 +22,15 @@ def disagree(first: float, second: float, *errors: float, allowance: float = 0.0
     return bool(abs(first - second) > 4 * np.linalg.norm(errors) + allowance)
 
 
-def failure_note(stages: Mapping[str, np.ndarray]) -> list[str]:
-    failed, nan, total = (
-        int(stages[k].sum()) for k in ("failed_solves", "nan_likelihoods", "n_evaluations")
-    )
+def failure_note(stages: Mapping[str, np.ndarray], final: Mapping[str, float]) -> list[str]:
+    """Bold proposals fail now and then on most models, which the statistics alone record."""
+    names = "failed_solves", "nan_likelihoods", "n_evaluations"
+    failed, nan, total = (int(stages[name].sum()) for name in names)
+    if not final["prior_failure_rate"] and failed + nan <= 0.002 * total:
+        return []
     counts = [f"{failed:,} had a failed ODE solve"] * (failed > 0)
     counts += [f"{nan:,} had a NaN likelihood"] * (nan > 0)
-    return (
-        [f"of {total:,} points, {' and '.join(counts)}. They count as zero likelihood."]
-        if counts
-        else []
-    )
+    return [f"of {total:,} points, {' and '.join(counts)}. They count as zero likelihood."]
 
 
 def chain_doubts(

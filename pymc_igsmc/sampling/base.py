@@ -27,6 +27,7 @@ from pymc_igsmc.sampling.checkpoints import Checkpoints
 from pymc_igsmc.sampling.problem import digest, prepare
 from pymc_igsmc.sampling.reporting import Beta, Columns, Parcel, deliver
 from pymc_igsmc.sampling.workers import Threads
+from pymc_igsmc.smc import linalg
 from pymc_igsmc.smc.chain import FINAL_STATS, STAGE_STATS, Chain
 from pymc_igsmc.smc.population import Detail
 from pymc_igsmc.smc.settings import Settings
@@ -104,8 +105,10 @@ class Kernel(SMC_KERNEL):
         self._workers = (
             Threads(evaluator, threads) if executor is None else _cluster(evaluator, executor)
         )
+        # Loaded once here, and not again in every forked worker of every run.
+        linalg.inverse_factor(linalg.cholesky(np.ones((1, 1, 1)))[0])
         if bridge:
-            pareto_shape()  # imported once here, not in each forked worker
+            pareto_shape()
 
     def _refuse(self, unknown: list[str]) -> None:
         if not unknown:
@@ -134,10 +137,8 @@ class Kernel(SMC_KERNEL):
         self._workers.enter()
         problem, self.start, self.rng = self._problem, start, rng
         index = _worker_index()
-        self._in_worker, self._index = (
-            index is not None,
-            self._chains_begun if index is None else index,
-        )
+        self._in_worker = index is not None
+        self._index = self._chains_begun if index is None else index
         self._chains_begun += 1
         self._doubts: list[str] = []
         self._blas = ThreadpoolController()
@@ -282,7 +283,7 @@ class Kernel(SMC_KERNEL):
 
         stats = {name: np.array([stage[name] for stage in chain.stages]) for name in STAGE_STATS}
         label = f"Chain {self._index}: "
-        notes = [label + note for note in failure_note(stats)]
+        notes = [label + note for note in failure_note(stats, chain.final)]
         doubts = [label + doubt for doubt in chain_doubts(stats, chain.final, settings)]
         send: Callable[..., dict[str, Any]] = Parcel if self._in_worker else deliver
         return send(settings, notes, self._doubts + doubts)

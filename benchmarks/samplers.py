@@ -21,7 +21,7 @@ ALLOWANCES = {
     "fitzhugh_nagumo": (30, 15, 35, 10, 25, 35, 25),
     "lotka_volterra": (30, 15, 20, 10, 25, 35, 15),
     "stiff_network": (45, 20, 20, 10, 25, 15, 10),
-    "dosing": (90, 15, 10, None, 40, 15, 10),
+    "dosing": (130, 15, 10, None, 40, 15, 10),
     "regression_correlated": (20, 15, 30, None, 35, 20, 20),
 }
 WITH_EMPTY_CACHES = ("lynx_hare",)

@@ -59,8 +59,8 @@ BATCHED = {
     ),
     "solve": lambda x: pt.linalg.solve(square(x), x.reshape((2, 3))) * pt.linalg.det(square(x)),
     "inverse": lambda x: pt.linalg.inv(square(x)) + pt.linalg.slogdet(positive(x))[1],
-    "stacked algebra": lambda x: pt.linalg.cho_solve(
-        (pt.linalg.cholesky(stacked(x)), True), x[:2], b_ndim=1
+    "stacked algebra": lambda x: pt.linalg.solve_triangular(
+        pt.linalg.cholesky(stacked(x)).mT, x[:2], lower=False, b_ndim=1
     ),
     "stacked product": lambda x: stacked(x) @ square(x),
     "einsum": lambda x: pt.einsum("ij,j,k->ik", DESIGN, x, x[:2]),
@@ -126,6 +126,13 @@ def test_a_loop_over_directions_is_declined():
     x, direction = pt.vector(shape=(6,)), pt.vector(shape=(6,))
     with pytest.raises(LoopsOverDirections):
         recorded(x, pushforward([LOOPED["own mask"](x)], [x], [direction]), direction)
+
+
+def test_a_solve_from_a_cholesky_factor():
+    x = pt.vector(shape=(6,))
+    (found,) = recorded(x, [pt.linalg.cho_solve((pt.linalg.cholesky(positive(x)), True), x[4:])])
+    roots = POINTS[:, :4].reshape(-1, 2, 2) + np.array([[3, 0], [0.5, 4]])
+    assert_allclose(np.einsum("nij,nkj,nk->ni", roots, roots, found), POINTS[:, 4:])
 
 
 def test_a_bad_matrix_spoils_only_its_own_particle():

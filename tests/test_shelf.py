@@ -1,5 +1,7 @@
 """With defaults, the sampler gets every model on the shelf right, and warns of nothing."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
@@ -28,7 +30,10 @@ def check(name, model, seed):
 
 @pytest.mark.parametrize("name", sorted(set(SHELF) - {"lynx_hare"}))
 def test_the_posterior_and_the_evidence(name):
-    check(name, SHELF[name].build(), seed=1)
+    # Where PyMC's density has a wrong constant, its draws and its density do disagree.
+    expected = pytest.warns(ig.SamplingWarning, match="disagree")
+    with expected if SHELF[name].logp_offset else nullcontext():
+        check(name, SHELF[name].build(), seed=1)
 
 
 @pytest.fixture(scope="module")

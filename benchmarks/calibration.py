@@ -10,7 +10,7 @@ from .problems import answer
 from .pymc_fits import QUIET, build
 from .tables import table
 
-PROBLEMS = {"lynx_hare": 150, "epidemic": 90, "skewed": 60, "two_modes": 60, "regression_30": 240}
+PROBLEMS = {"lynx_hare": 150, "epidemic": 90, "skewed": 60, "two_modes": 60, "regression_30": 400}
 
 
 def jobs(options):

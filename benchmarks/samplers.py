@@ -17,7 +17,7 @@ SAMPLERS = {
 }
 # Seconds for each process, in the order above. pm.ode has no doses, and the regression no ODE.
 ALLOWANCES = {
-    "lynx_hare": (80, 45, 220, 15, 70, 60, 90),
+    "lynx_hare": (80, 45, 260, 15, 70, 60, 90),
     "fitzhugh_nagumo": (30, 15, 35, 10, 25, 35, 25),
     "lotka_volterra": (30, 15, 20, 10, 25, 35, 15),
     "stiff_network": (45, 20, 20, 10, 25, 15, 10),

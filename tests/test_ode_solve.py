@@ -146,6 +146,14 @@ def test_a_power_of_a_state_that_starts_at_zero(method, n):
     assert_allclose(found.sensitivities[0, 1], [2**n, 1, exact * (np.log(2) - 1 / (n + 1))], 1e-3)
 
 
+@pytest.mark.parametrize(("n", "first", "second"), [(1, 1, 0), (2, 0, 2), (2.5, 0, 0)])
+def test_a_power_of_a_state_that_rests_at_zero(n, first, second):
+    ode = ig.ODE(lambda y, t, p: [0, y[0] ** p[0]], [1.0], n_states=2, n_theta=1)
+    found = ode.solve([0, 0], [n], 2)
+    assert_allclose(found.sensitivities[0, 1], [first, 1, 0])
+    assert_allclose(found.second_sensitivities[0, 1, 0, 0], second)
+
+
 @both_methods
 def test_a_tank_drains_through_a_root_and_stays_empty(method):
     times = np.array([1, 1.999, 3])

@@ -82,6 +82,7 @@ class _Writer:
         self.builder = ir.IRBuilder(self.function.append_basic_block())
         self.values: dict[int, ir.Value] = {}
         self.logs: dict[int, ir.Value] = {}
+        self.powers: dict[tuple[int, int], ir.Value] = {}
         self.tables: dict[tuple[float, ...], ir.Value] = {}
         # Where the variables are, by kind and by the directions of differentiation.
         self.sources = {
@@ -172,19 +173,36 @@ class _Writer:
             return b.select(b.fcmp_unordered("!=", args[0], vm.doubles(0)), *args[1:])
         if name in _INTRINSICS:
             return vm.intrinsic(b, _INTRINSICS[name], *args)
-        if name in ("exp", "log"):
+        if name == "exp":
             return vm.transcendental(b, name, *args)
+        if name == "log":
+            return vm.unless_negative(b, args[0], self._log_of_size(operation.args[0]))
         if name == "pow":
-            base = operation.args[0]
-            if base not in self.logs:
-                self.logs[base] = vm.transcendental(b, "log", vm.intrinsic(b, "fabs", args[0]))
-            return vm.power(b, args[0], args[1], self.logs[base])
+            return self._power(*operation.args)
         if name == "take":
             return self._take(data, *args)
         if name == "search":
             return self._search(*data, *args)
         function = vm.declare(self.module, name, vm.DOUBLE, len(args))
         return vm.lane_by_lane(b, lambda *scalars: b.call(function, scalars), *args)
+
+    def _log_of_size(self, x: int) -> ir.Value:
+        if x not in self.logs:
+            size = vm.intrinsic(self.builder, "fabs", self.values[x])
+            self.logs[x] = vm.transcendental(self.builder, "log", size)
+        return self.logs[x]
+
+    def _power(self, base: int, exponent: int) -> ir.Value:
+        """A power's derivative needs the next lower power, which a division gives."""
+        e, x, y = self.equations.expressions, self.values[base], self.values[exponent]
+        name, args, _ = e.operations[exponent]
+        higher = self.powers.get((base, args[0])) if name == "sub" and args[1] == e.one else None
+        if higher is None:
+            value = vm.power(self.builder, x, y, self._log_of_size(base))
+        else:
+            value = vm.next_lower_power(self.builder, x, y, higher)
+        self.powers[base, exponent] = value
+        return value
 
     def _gather(self, values: tuple[float, ...], index: ir.Value) -> ir.Value:
         b, table = self.builder, self._table(values)

@@ -110,7 +110,10 @@ class Solver:
 
     def derivative(self, blocks: np.ndarray, order: int) -> np.ndarray:
         """The derivative of one order, as (rows, times, states, directions, ...)."""
-        return np.moveaxis(blocks, -1, 2)[:, :, :, self.block_numbers(order)]
+        by_state = blocks.swapaxes(2, 3)
+        if order < 2:  # a view will do
+            return by_state[..., 1 : 1 + len(self.directions)] if order else by_state[..., 0]
+        return by_state[..., self.block_numbers(order)]
 
 
 def _levels(n_directions: int, order: int) -> list[list[tuple[int, ...]]]:

@@ -134,3 +134,13 @@ def power(b: ir.IRBuilder, x: ir.Value, y: ir.Value, log_abs_x: ir.Value) -> ir.
     odd = _where(b, parity, "==", 0.5, b.fneg(result), math.nan)
     result = _where(b, x, "<", 0.0, _where(b, parity, "==", 0.0, result, odd), result)
     return _where(b, y, "==", 0.0, 1.0, result)
+
+
+def next_lower_power(b: ir.IRBuilder, x: ir.Value, y: ir.Value, higher: ir.Value) -> ir.Value:
+    """``x**y`` from ``x**(y + 1)``."""
+    at_zero = _where(b, y, ">", 0.0, 0.0, _where(b, y, "==", 0.0, 1.0, math.inf))
+    return _where(b, x, "==", 0.0, at_zero, b.fdiv(higher, x))
+
+
+def unless_negative(b: ir.IRBuilder, x: ir.Value, value: ir.Value) -> ir.Value:
+    return _where(b, x, "<", 0.0, math.nan, value)

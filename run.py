@@ -14,8 +14,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
 TASKS = {
-    "example": ("plot", [str(ROOT / "examples" / "lynx_hare.py")]),
-    "test": ("test", ["-m", "pytest", "--numprocesses=2", "--dist=worksteal", "--quiet"]),
+    "example": (".", [str(ROOT / "examples" / "lynx_hare.py")]),
+    "test": (".[test]", ["-m", "pytest", "--numprocesses=2", "--dist=worksteal", "--quiet"]),
 }
 
 
@@ -24,13 +24,13 @@ def main() -> int:
         sys.exit(__doc__)
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit(f"This needs Python 3.11 or later, not {sys.version.split()[0]}.")
-    extra, command = TASKS[sys.argv[1]]
+    requirement, command = TASKS[sys.argv[1]]
     folder = Path(os.environ.get("VENV", ROOT / ".venv")).resolve()
     python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     if not python.exists():
         venv.create(folder, with_pip=True, symlinks=os.name != "nt")
     print(f"Installing into {folder}", flush=True)
-    install = [python, "-m", "pip", "install", "--quiet", "--editable", f".[{extra}]"]
+    install = [python, "-m", "pip", "install", "--quiet", "--editable", requirement]
     return subprocess.call(install, cwd=ROOT) or subprocess.call(
         [python, *command, *sys.argv[2:]], cwd=ROOT
     )

@@ -4,6 +4,8 @@ The devices and double precision are set by a job's environment, since importing
 to fix them.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+
 import blackjax
 import diffrax
 import jax
@@ -149,10 +151,31 @@ class Density:
         return {name: x.mean(axis=(0, 1)) for name, x in self.values(np.asarray(z), np).items()}
 
 
+def in_parallel(problem):
+    """`jax.pmap`, or a thread for each chain where diffrax's implicit solver fails under that."""
+    if not (problem.system and problem.system.stiff):
+        return jax.pmap
+
+    def decorate(function):
+        compiled = jax.jit(function)
+
+        def one(device, *arguments):
+            return jax.block_until_ready(compiled(*jax.device_put(arguments, device)))
+
+        def run(*arguments):
+            with ThreadPoolExecutor() as pool:
+                results = list(pool.map(one, jax.devices(), *arguments))
+            return jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+        return run
+
+    return decorate
+
+
 def nuts(problem, draws):
     density, half = Density(problem), draws // 2
 
-    @jax.pmap
+    @in_parallel(problem)
     def chain(key, start):
         warm_up_key, key = jax.random.split(key)
         warm_up = blackjax.window_adaptation(blackjax.nuts, density, is_mass_matrix_diagonal=False)
@@ -184,7 +207,7 @@ def smc(problem, draws):
         root = jnp.linalg.cholesky(particles_covariance_matrix(particles))
         return extend_params({"root": 2.38 / np.sqrt(len(root)) * root})
 
-    @jax.pmap
+    @in_parallel(problem)
     def chain(key, particles):
         sampler = blackjax.inner_kernel_tuning(
             smc_algorithm=blackjax.adaptive_tempered_smc,

@@ -15,7 +15,8 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy import special, stats
 
 from pymc_igsmc.geometry import families
-from pymc_igsmc.geometry.families import likelihood_terms, prior_terms, register_family
+from pymc_igsmc.geometry.families import likelihood_terms, register_family
+from pymc_igsmc.geometry.hierarchy import prior_terms
 
 INF = np.inf
 forward = getattr(gradient, "pushforward", gradient.Rop)

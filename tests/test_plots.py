@@ -1,7 +1,5 @@
 """What the plots draw, read back from their axes."""
 
-import sys
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
@@ -150,9 +148,3 @@ def test_a_fit_refuses_bad_input_before_drawing(change, message):
 def test_a_whole_result_is_not_a_trajectory(idata):
     with pytest.raises(TypeError, match=r"idata\.posterior\['name'\]"):
         ig.plot_fit(idata, TIMES)
-
-
-def test_without_matplotlib_the_error_says_what_to_install(monkeypatch):
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match="pip install matplotlib"):
-        ig.plot_fit(RAMP, TIMES)

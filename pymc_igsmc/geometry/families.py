@@ -1,4 +1,4 @@
-"""The table of likelihood families, and the metric terms of a model's random variables."""
+"""The table of likelihood families, and the metric terms of a model's observed variables."""
 
 import inspect
 from collections.abc import Callable, Hashable, Sequence
@@ -15,7 +15,6 @@ from pytensor.tensor import TensorVariable
 
 from pymc_igsmc.geometry import bounded_normal, user_families, vector_families
 from pymc_igsmc.geometry import information as formulas
-from pymc_igsmc.geometry.hierarchy import prior_terms
 from pymc_igsmc.geometry.terms import (
     Matrix,
     Tangent,
@@ -25,15 +24,6 @@ from pymc_igsmc.geometry.terms import (
     factorise,
     parameters,
 )
-
-__all__ = [
-    "Tangent",
-    "Term",
-    "likelihood_terms",
-    "prior_terms",
-    "register_family",
-    "registry_version",
-]
 
 Information = Callable[..., Matrix]
 Family = Callable[[TensorVariable, Tangent], list[Term] | None]

@@ -9,10 +9,10 @@ from pytensor.graph.basic import Variable
 
 from pymc_igsmc.geometry import metric
 from pymc_igsmc.geometry.evaluator import N_AXES, Recorded
-from pymc_igsmc.geometry.families import Term
 from pymc_igsmc.geometry.recording import Recording
 from pymc_igsmc.geometry.solves import SolveRule
 from pymc_igsmc.geometry.symbolic import NO_DERIVATIVE, Source, SymbolicModel
+from pymc_igsmc.geometry.terms import Term
 from pymc_igsmc.graph.one_by_one import LoopsOverDirections
 from pymc_igsmc.graph.program import Value
 from pymc_igsmc.smc.population import Detail
@@ -106,11 +106,8 @@ class Levels:
         return wanted
 
     def record(self, detail: Detail, change: Callable | None = None) -> Recorded:
-        graphs, rank, size = (
-            self._graphs(detail),
-            _rank(detail),
-            self._recording.layout.n_continuous,
-        )
+        graphs, rank = self._graphs(detail), _rank(detail)
+        size = self._recording.layout.n_continuous
         flat = [x for group in graphs.values() for x in group]
         rule = SolveRule(flat, change)
         recorder, translate = self._recording.begin(rule, self._graph.directions[: rank - 1])

@@ -21,9 +21,11 @@ from pytensor.tensor.math import Prod
 from pytensor.tensor.random.type import RandomType
 
 from pymc_igsmc.compat import observed_variables
-from pymc_igsmc.geometry.families import Term, likelihood_terms, prior_terms
+from pymc_igsmc.geometry.families import likelihood_terms
+from pymc_igsmc.geometry.hierarchy import prior_terms
 from pymc_igsmc.geometry.prior import StandIn, as_tensor, is_discrete
 from pymc_igsmc.geometry.solves import for_sampling, solve_nodes
+from pymc_igsmc.geometry.terms import Term
 from pymc_igsmc.graph.forward import pushforward
 from pymc_igsmc.ode.op import Solve
 

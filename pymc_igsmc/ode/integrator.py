@@ -235,10 +235,8 @@ def _sweep(
                         code = _TOO_MANY_STEPS
                 else:
                     code, last = _SUCCESS, first_event[row % plan.n_subjects + 1]
-                    own, rows = (
-                        shift(inputs, row * plan.n_inputs),
-                        shift(out, row * plan.n_times * n),
-                    )
+                    own = shift(inputs, row * plan.n_inputs)
+                    rows = shift(out, row * plan.n_times * n)
                     if _pass_events(plan, lane, own, by_lane(z, index), rows, last):
                         stale |= bit
                     if lane[_EVENT * LANES] < last:

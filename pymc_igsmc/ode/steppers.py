@@ -104,14 +104,8 @@ def explicit_step(
 ) -> Lanes:
     """Return the step times the largest rate of decay, which stability holds under about 3.3."""
     n, h = plan.n_states * plan.n_blocks, clock[STEP]
-    a, k2, k3, k4, k5, k6 = (
-        _DP_POINTS,
-        k,
-        shift(k, n),
-        shift(k, 2 * n),
-        shift(k, 3 * n),
-        shift(k, 4 * n),
-    )
+    a = _DP_POINTS
+    k2, k3, k4, k5, k6 = k, shift(k, n), shift(k, 2 * n), shift(k, 3 * n), shift(k, 4 * n)
     # The stages are written out so that the compiler folds the table in. Each adds its newest
     # slope last, which keeps the wait for it short.
     for i in range(n):

@@ -69,11 +69,8 @@ def _estimate(idata: Any) -> Evidence:
     def column(name: str) -> np.ndarray:
         return np.array([final.get(name, np.nan) for final in finals])
 
-    estimates, errors, n = (
-        column("log_marginal_likelihood"),
-        column("log_marginal_likelihood_se"),
-        len(finals),
-    )
+    estimates, errors = column("log_marginal_likelihood"), column("log_marginal_likelihood_se")
+    n = len(finals)
     # Each chain estimates the evidence itself without bias, so that is what is averaged.
     log_evidence = logsumexp(estimates) - np.log(n)
     within = np.linalg.norm(softmax(estimates) * errors)

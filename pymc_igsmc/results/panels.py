@@ -12,13 +12,9 @@ def panels(
     ax: Any, count: int, *, columns: int = 3, size: tuple[float, float] = (3.2, 2.3)
 ) -> np.ndarray:
     """The user's axes in a flat array, or a new figure's with each panel of ``size`` inches."""
-    try:
-        from matplotlib import pyplot
-        from matplotlib.axes import Axes
-    except ImportError as error:
-        raise ImportError(
-            "Plots need matplotlib. Install it with: pip install matplotlib"
-        ) from error
+    from matplotlib import pyplot  # here, since it takes long and most runs draw nothing
+    from matplotlib.axes import Axes
+
     if ax is not None:
         axes = np.ravel(np.asarray(ax, dtype=object))
         if len(axes) != count or not all(isinstance(one, Axes) for one in axes):

@@ -155,8 +155,8 @@ def _details(compiled: CompiledModel, settings: Settings) -> list[Detail]:
     detail = (jacobian_detail if settings.proposal == "ozaki" else drift_detail)(settings.drift)
     if detail == Detail.METRIC and size > MOST_PARAMETERS_WITH_METRIC:
         logger.info(
-            f"With {size} parameters a metric for each particle costs too much, so the Langevin "
-            "moves use the population's covariance."
+            f"With {size} parameters a metric for each particle costs too much, so Hamiltonian "
+            "moves on the population's covariance take its place."
         )
         return [Detail.VALUE, Detail.GRADIENT]
     stored = settings.draws * size ** max(N_AXES[level] for level in Detail if level <= detail)

@@ -118,11 +118,8 @@ class Chain:
         self._keep()
 
     def reweight(self) -> None:
-        settings, log_likelihood, before = (
-            self.settings,
-            self.population.log_likelihood,
-            self.log_weights,
-        )
+        settings, before = self.settings, self.log_weights
+        log_likelihood = self.population.log_likelihood
         if settings.schedule:
             beta = settings.schedule[len(self.stages)]
         else:
@@ -144,10 +141,8 @@ class Chain:
         self._stage["resampled"] = float(due)
         if due:
             self.parents = weights.RESAMPLERS[self.settings.resampling](self.log_weights, self.rng)
-            self.population, self._founders = (
-                self.population[self.parents],
-                self._founders[self.parents],
-            )
+            self.population = self.population[self.parents]
+            self._founders = self._founders[self.parents]
             self.log_weights = weights.equal_log_weights(n)
 
     def move(self) -> None:
@@ -218,11 +213,8 @@ class Chain:
 
     def restore(self, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         self.beta, self.log_evidence = values["beta"], values["log_evidence"]
-        self._variance, self.stages, self.final = (
-            values["variance"],
-            values["stages"],
-            values["final"],
-        )
+        self._variance = values["variance"]
+        self.stages, self.final = values["stages"], values["final"]
         self.rng.bit_generator.state = values["rng"]
         self.log_weights, self.parents = arrays["log_weights"], arrays["parents"]
         self._founders, self.mixer.state = arrays["founders"], arrays["mixer"]

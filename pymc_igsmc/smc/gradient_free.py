@@ -40,7 +40,7 @@ class Independent(Move):
         self, population: Population, beta: float, halves: Halves, rng: np.random.Generator
     ) -> None:
         points = smeared(population.position, self.target.n_continuous, rng)
-        self._parts = [(rows, Mixture(points[sample], rng)) for rows, sample in halves]
+        self._parts = [(rows, Mixture(points[other], rng)) for rows, other in halves.pairs()]
 
     def propose(self, population: Population, beta: float, rng: np.random.Generator) -> Proposal:
         points = smeared(population.position, self.target.n_continuous, rng)

@@ -1,4 +1,4 @@
-"""Langevin moves: with the Fisher metric at each particle, or with the population's covariance."""
+"""The Langevin move, with the Fisher metric at each particle."""
 
 from collections.abc import Callable
 
@@ -12,19 +12,24 @@ from pymc_igsmc.smc.population import Detail, Population
 from pymc_igsmc.smc.target import Target
 
 
-class Langevin(Move):
-    """The step in whitened coordinates, where the force on a standard normal is ``-x``."""
+class ManifoldLangevin(Move):
+    """Manifold MALA (Girolami and Calderhead), on the tempered Fisher metric."""
 
-    detail = Detail.GRADIENT
     largest_step = 3.0
+
+    def __init__(self, target: Target, drift: str, step_size: float | None = None) -> None:
+        super().__init__(target, step_size)
+        self.drift = drift
+        self.detail = drift_detail(drift)
+        self._addition: np.ndarray | None = None
 
     def first_step_size(self) -> float:
         return min(1.0, 1.5 * self.target.n_continuous ** (-1 / 6))
 
-    def discretise(
+    def _discretise(
         self, step_sizes: np.ndarray
     ) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
-        """The step's mean as a function of the force, and its standard deviation."""
+        """The whitened step's mean as a function of the force, and its standard deviation."""
         h = step_sizes[:, None] ** 2
         if not self.adapts:  # Euler's rule, so that a given step size means what it does in print
             return lambda force: force * (h / 2), np.sqrt(h)
@@ -37,16 +42,6 @@ class Langevin(Move):
             ),
             np.sqrt(-np.expm1(-h)),
         )
-
-
-class ManifoldLangevin(Langevin):
-    """Manifold MALA (Girolami and Calderhead), on the tempered Fisher metric."""
-
-    def __init__(self, target: Target, drift: str, step_size: float | None = None) -> None:
-        super().__init__(target, step_size)
-        self.drift = drift
-        self.detail = drift_detail(drift)
-        self._addition: np.ndarray | None = None
 
     def overhead(self, size: int) -> float:
         return 300 + 30 * size + 30 * size**2 + size**3 * (0.1 if self.drift == "simplified" else 8)
@@ -63,7 +58,7 @@ class ManifoldLangevin(Langevin):
 
     def propose(self, population: Population, beta: float, rng: np.random.Generator) -> Proposal:
         here = self.geometry(population, beta)
-        mean, deviation = self.discretise(self.step_sizes(len(population), rng))
+        mean, deviation = self._discretise(self.step_sizes(len(population), rng))
         noise = rng.standard_normal(here.whitened_force.shape)
         step = here.unwhiten(mean(here.whitened_force) + deviation * noise)
 

@@ -40,7 +40,7 @@ class Halves(NamedTuple):
         first, second = (other if len(other) > 1 else np.arange(len(side)) for other in others)
         return cls(rows, (first, second))
 
-    def __iter__(self) -> Iterator:
+    def pairs(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         return zip(self.rows, self.samples, strict=True)
 
 
@@ -120,7 +120,7 @@ class PopulationScale:
 
     def __init__(self, population: Population, halves: Halves, size: int) -> None:
         position = population.position[:, :size]
-        self._parts = [(rows, covariance_factor(position[sample])) for rows, sample in halves]
+        self._parts = [(rows, covariance_factor(position[other])) for rows, other in halves.pairs()]
 
     def __call__(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
         result = np.empty_like(vectors)

@@ -84,6 +84,8 @@ class _Writer:
         self.logs: dict[int, ir.Value] = {}
         self.powers: dict[tuple[int, int], ir.Value] = {}
         self.tables: dict[tuple[float, ...], ir.Value] = {}
+        # Only sensitivities get fused multiply-adds, so the states have the same bits at any order.
+        self.flags: tuple[str, ...] = ()
         # Where the variables are, by kind and by the directions of differentiation.
         self.sources = {
             ("state", 0): self.function.args[0],
@@ -122,6 +124,7 @@ class _Writer:
         unit = self._at(self._table((*zeros, 1.0, *zeros)), len(zeros))
         for k in range(self.order):
             self.sources["parameter", 1 << k] = b.gep(unit, [b.neg(columns[n_subsets + k])])
+        self.flags = ("contract",)
         self._store(outputs, b.gep(out, [columns[0]]))
         following = b.add(counter, vm.INTEGER(1))
         counter.add_incoming(vm.INTEGER(0), before)
@@ -161,8 +164,7 @@ class _Writer:
             loaded = b.load(self._at(self.sources[name, data[1]], data[0]), align=8)
             return loaded if loaded.type == vm.DOUBLES else vm.splat(b, loaded)
         if name in _ARITHMETIC:
-            # No fused multiply-add: the states then get the same bits at every order.
-            return getattr(b, _ARITHMETIC[name])(*args)
+            return getattr(b, _ARITHMETIC[name])(*args, flags=self.flags)
         if name == "neg":
             return b.fneg(*args)
         if name in _COMPARISONS:

@@ -19,13 +19,15 @@ from pymc_igsmc.ode.lanes import (
     Pointer,
     absolute,
     by_lane,
+    first_lane,
     floats_at,
     helper,
     integers_at,
     lanes_at,
     larger,
     plan_at,
-    root,
+    rough_inverse,
+    rough_inverse_fifth_root,
     shift,
     smaller,
     spread,
@@ -55,8 +57,8 @@ from pymc_igsmc.ode.plan import (
 from pymc_igsmc.ode.steppers import STAGES, explicit_step, slope, stiff_step
 
 # What else each lane keeps, after its clock.
-_ROW, _EVENT, _STOP, _END, _WANTED, _TRIES, _STIFFNESS, _LANE_SIZE = range(
-    CLOCK_SIZE, CLOCK_SIZE + 8
+_ROW, _EVENT, _LAST, _STOP, _END, _WANTED, _TRIES, _STIFFNESS, _LANE_SIZE = range(
+    CLOCK_SIZE, CLOCK_SIZE + 9
 )
 _SUCCESS, _TOO_MANY_STEPS, _STEP_TOO_SMALL, _NOT_FINITE = map(int, Status)
 _COMPILED_IN = ("lanes", "plan", "steppers", "vector_math")
@@ -137,7 +139,7 @@ def _error_ratio(
     size, given = plan.n_states, floats_at(plan.atol)
     # A state that leaves zero at a jump in f has a large relative error at any step. It is let
     # through when that error is only the rounding of time.
-    blur = absolute(clock[NOW]) * (32 * _EPSILON) / clock[STEP]
+    blur = absolute(clock[NOW]) * (32 * _EPSILON) * rough_inverse(clock[STEP])
     worst = spread(0.0)
     for block in range(plan.n_blocks):
         first = block * size
@@ -156,7 +158,7 @@ def _error_ratio(
                 floor = peak[i] * 0.3 + top * 1e-9 + atol[state] * unit[block] * (1 / plan.rtol)
                 tolerance = (scale + floor) * plan.sensitivity_rtol
             tolerance = tolerance + where(peak[i] > 0.0, 0.0, scale * blur)
-            worst = larger(absolute(error[i]) / tolerance, worst)
+            worst = larger(absolute(error[i]) * rough_inverse(tolerance), worst)
     return worst
 
 
@@ -207,10 +209,11 @@ def _sweep(
     attend, live, stale, failed, exhausted, invalid, stiff = _ALL, 0, 0, 0, 0, 0, 0
     next_row = 0
     while True:
-        for index in range(LANES if attend else 0):
-            bit = 1 << index
-            lane = by_lane(clock, index)
-            while attend & bit:
+        while attend:
+            index = first_lane(attend)
+            bit, lane = 1 << index, by_lane(clock, index)
+            attend ^= bit
+            while True:
                 if not live & bit:
                     while next_row < n_rows and status[next_row] != WAITING:
                         next_row += 1
@@ -225,6 +228,7 @@ def _sweep(
                     final = (first_event[subject + 1] - 1) * EVENT_SIZE
                     lane[_END * LANES] = floats_at(plan.events)[final + WHEN]
                     lane[_ROW * LANES], lane[_EVENT * LANES] = next_row, first_event[subject]
+                    lane[_LAST * LANES] = first_event[subject + 1]
                     next_row, live, stale = next_row + 1, live | bit, stale | bit
                 row = int(lane[_ROW * LANES])
                 if failed & bit:
@@ -234,7 +238,7 @@ def _sweep(
                     elif exhausted & bit:
                         code = _TOO_MANY_STEPS
                 else:
-                    code, last = _SUCCESS, first_event[row % plan.n_subjects + 1]
+                    code, last = _SUCCESS, int(lane[_LAST * LANES])
                     own = shift(inputs, row * plan.n_inputs)
                     rows = shift(out, row * plan.n_times * n)
                     if _pass_events(plan, lane, own, by_lane(z, index), rows, last):
@@ -277,8 +281,7 @@ def _sweep(
             z[i], f[i] = where(accepted, z1[i], z[i]), where(accepted, f1[i], f[i])
         clock[NOW] = where(arrived, clock[_STOP], where(accepted, now + h, now))
 
-        fourth_root = root(root(larger(ratio, 1e-10)))
-        growth = smaller(larger(root(root(fourth_root)) * 0.9 / fourth_root, 0.1), 8.0)
+        growth = smaller(larger(rough_inverse_fifth_root(ratio) * 0.87, 0.1), 8.0)
         # A step cut short by an event says nothing against the longer one that was wanted.
         wanted = where(arrived & (growth >= 1.0), larger(wanted, h * growth), h * growth)
         clock[_WANTED] = wanted

@@ -76,7 +76,7 @@ class ODE(Solve):
         A solve fails after this many steps. Steps that end on one of the ``times``, a dose or a
         breakpoint are not counted.
     method
-        "explicit" (Dormand-Prince), "stiff" (Rosenbrock), or "auto" to choose for each solve.
+        "explicit" (Tsitouras), "stiff" (Rosenbrock), or "auto" to choose for each solve.
     breakpoints
         Times at which the right-hand side jumps or a short pulse begins or ends, or one list for
         each subject. Comparisons of ``t`` with a number are found without being listed.

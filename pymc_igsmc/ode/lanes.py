@@ -33,6 +33,7 @@ class LanesType(types.Type):
 
 lanes = LanesType()
 _BITS = ir.IntType(LANES)
+_ONE = vm.integers(1023 << 52)  # the bits of 1.0
 
 
 @register_model(LanesType)
@@ -89,9 +90,34 @@ def absolute(context: Any, x: Any) -> Any:
     return lanes(x), _on_lanes(lambda b, x: vm.intrinsic(b, "fabs", x))
 
 
+def _rough_power(*shifts: int) -> Callable:
+    """``x ** -Σ 2**-shift`` to about 12% for positive x, whose bits are nearly its logarithm.
+
+    It is exact at 1, and far quicker than a division or a root. Step control needs no more.
+    """
+
+    def emit(b: Any, x: Any) -> Any:
+        logarithm, result = b.sub(b.bitcast(x, vm.INTEGERS), _ONE), _ONE
+        for count in shifts:
+            result = b.sub(result, b.ashr(logarithm, vm.integers(count)))
+        return b.bitcast(result, vm.DOUBLES)
+
+    return _on_lanes(emit)
+
+
 @intrinsic
-def root(context: Any, x: Any) -> Any:
-    return lanes(x), _on_lanes(lambda b, x: vm.intrinsic(b, "sqrt", x))
+def rough_inverse(context: Any, x: Any) -> Any:
+    return lanes(x), _rough_power(0)
+
+
+@intrinsic
+def rough_inverse_fifth_root(context: Any, x: Any) -> Any:
+    return lanes(x), _rough_power(3, 4)
+
+
+@intrinsic
+def first_lane(context: Any, mask: Any) -> Any:
+    return types.int64(types.int64), lambda c, b, s, args: b.cttz(args[0], cgutils.false_bit)
 
 
 @intrinsic

@@ -16,6 +16,7 @@ from pymc_igsmc.ode.lanes import (
     integers_at,
     invoke,
     larger,
+    rough_inverse,
     shift,
     smaller,
     spread,
@@ -27,18 +28,25 @@ def _triangle(*rows: list[float]) -> np.ndarray:
     return np.array([row + [0.0] * (len(rows) - len(row)) for row in rows])
 
 
-# Dormand and Prince's pair of orders 5 and 4. The last stage is at the candidate.
-_DP_TIMES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
-_DP_POINTS = _triangle(
+# Tsitouras's pair of orders 5 and 4. The last stage is at the candidate.
+# fmt: off
+_TSIT_TIMES = np.array([0, 0.161, 0.327, 0.9, 0.9800255409045097, 1, 1])
+_TSIT_POINTS = _triangle(
     [],
-    [1 / 5],
-    [3 / 40, 9 / 40],
-    [44 / 45, -56 / 15, 32 / 9],
-    [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
-    [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
-    [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+    [0.161],
+    [-0.008480655492356989, 0.335480655492357],
+    [2.8971530571054935, -6.359448489975075, 4.3622954328695815],
+    [5.325864828439257, -11.748883564062828, 7.4955393428898365, -0.09249506636175525],
+    [5.86145544294642, -12.92096931784711, 8.159367898576159, -0.071584973281401,
+     -0.028269050394068383],
+    [0.09646076681806523, 0.01, 0.4798896504144996, 1.379008574103742, -3.290069515436081,
+     2.324710524099774],
 )
-_DP_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+_TSIT_ERROR = np.array(
+    [-0.001780011052225777, -0.0008164344596567469, 0.007880878010261995, -0.1447110071732629,
+     0.5823571654525552, -0.45808210592918697, 1 / 66]
+)
+# fmt: on
 
 # Steinebach's Rodas5P, of orders 5 and 4. Its last stage is the error estimate.
 _GAMMA = 0.21193756319429014
@@ -85,7 +93,8 @@ STAGES = 11
 def slope(plan: Any, clock: Pointer, fraction: float, z: Pointer, p: Pointer, out: Pointer) -> None:
     """Evaluate the equations a fraction of the way through the step."""
     # Staying strictly between events keeps to one side of any jump in the right-hand side.
-    p[0] = smaller(larger(clock[NOW] + clock[STEP] * fraction, clock[EARLIEST]), clock[LATEST])
+    if not plan.autonomous:
+        p[0] = smaller(larger(clock[NOW] + clock[STEP] * fraction, clock[EARLIEST]), clock[LATEST])
     for order in range(min(plan.order, 1), plan.order + 1):
         invoke(shift(integers_at(plan.calls), order * CALL_SIZE), z, p, out)
 
@@ -102,45 +111,45 @@ def explicit_step(
     error: Pointer,
     k: Pointer,
 ) -> Lanes:
-    """Return the step times the largest rate of decay, which stability holds under about 3.3."""
+    """Return the step times the largest rate of decay, which stability holds under about 3.5."""
     n, h = plan.n_states * plan.n_blocks, clock[STEP]
-    a = _DP_POINTS
+    a, e = _TSIT_POINTS, _TSIT_ERROR
     k2, k3, k4, k5, k6 = k, shift(k, n), shift(k, 2 * n), shift(k, 3 * n), shift(k, 4 * n)
     # The stages are written out so that the compiler folds the table in. Each adds its newest
     # slope last, which keeps the wait for it short.
     for i in range(n):
         z1[i] = z[i] + f[i] * (h * a[1, 0])
-    slope(plan, clock, _DP_TIMES[1], z1, p, k2)
+    slope(plan, clock, _TSIT_TIMES[1], z1, p, k2)
     for i in range(n):
         z1[i] = z[i] + h * (f[i] * a[2, 0] + k2[i] * a[2, 1])
-    slope(plan, clock, _DP_TIMES[2], z1, p, k3)
+    slope(plan, clock, _TSIT_TIMES[2], z1, p, k3)
     for i in range(n):
         z1[i] = z[i] + h * (f[i] * a[3, 0] + k2[i] * a[3, 1] + k3[i] * a[3, 2])
-    slope(plan, clock, _DP_TIMES[3], z1, p, k4)
+    slope(plan, clock, _TSIT_TIMES[3], z1, p, k4)
     for i in range(n):
         z1[i] = z[i] + h * (f[i] * a[4, 0] + k2[i] * a[4, 1] + k3[i] * a[4, 2] + k4[i] * a[4, 3])
-    slope(plan, clock, _DP_TIMES[4], z1, p, k5)
+    slope(plan, clock, _TSIT_TIMES[4], z1, p, k5)
     for i in range(n):
         early = f[i] * a[5, 0] + k2[i] * a[5, 1] + k3[i] * a[5, 2] + k4[i] * a[5, 3]
         error[i] = z[i] + h * (early + k5[i] * a[5, 4])
-    slope(plan, clock, _DP_TIMES[5], error, p, k6)
+    slope(plan, clock, _TSIT_TIMES[5], error, p, k6)
     for i in range(n):
-        early = f[i] * a[6, 0] + k3[i] * a[6, 2] + k4[i] * a[6, 3] + k5[i] * a[6, 4]
-        z1[i] = z[i] + h * (early + k6[i] * a[6, 5])
-    slope(plan, clock, _DP_TIMES[6], z1, p, f1)
+        early = f[i] * a[6, 0] + k2[i] * a[6, 1] + k3[i] * a[6, 2] + k4[i] * a[6, 3]
+        # The part of the error that is known by now takes the place of k2, while all is loaded.
+        known = f[i] * e[0] + k2[i] * e[1] + k3[i] * e[2] + k4[i] * e[3] + k5[i] * e[4]
+        z1[i], k2[i] = z[i] + h * (early + k5[i] * a[6, 4] + k6[i] * a[6, 5]), known + k6[i] * e[5]
+    slope(plan, clock, _TSIT_TIMES[6], z1, p, f1)
 
     # The last two stages are at the same time, so their difference probes the Jacobian.
     rise, run = spread(0.0), spread(1e-300)
     for i in range(plan.n_states):
-        weight = 1.0 / (absolute(z[i]) + absolute(z1[i]) + 1e-300)
+        weight = rough_inverse(absolute(z[i]) + absolute(z1[i]) + 1e-300)
         rise = rise + absolute(f1[i] - k6[i]) * weight
         run = run + absolute(z1[i] - error[i]) * weight
 
-    e = _DP_ERROR
     for i in range(n):
-        early = f[i] * e[0] + k3[i] * e[2] + k4[i] * e[3] + k5[i] * e[4] + k6[i] * e[5]
-        error[i] = h * (early + f1[i] * e[6])
-    return h * rise / run
+        error[i] = h * (k2[i] + f1[i] * e[6])
+    return h * rise * rough_inverse(run)
 
 
 @helper

@@ -15,6 +15,7 @@ from pymc_igsmc.geometry.prior import Prior, Sampler, spread
 from pymc_igsmc.geometry.recording import N_EXAMPLES, PositionFunction, Recording
 from pymc_igsmc.geometry.solves import solve_nodes, tightened
 from pymc_igsmc.geometry.symbolic import NO_DERIVATIVE, SymbolicModel
+from pymc_igsmc.graph.fusion import fused
 from pymc_igsmc.graph.one_by_one import PointFunctions
 from pymc_igsmc.smc.population import Detail
 
@@ -23,7 +24,8 @@ class CompiledModel:
     """Records each program when it is first asked for.
 
     ``for_sampling`` leaves out the variables that can be drawn at the end, and moves priors that
-    cannot be drawn from into the tempered part. Without it the split is the model's own.
+    cannot be drawn from into the tempered part. Without it the split is the model's own. It
+    also spends some time on making the programs quicker.
     """
 
     def __init__(
@@ -36,6 +38,7 @@ class CompiledModel:
     ) -> None:
         if not model.free_RVs:
             raise ValueError("The model has no free variables. Give its unknowns a prior.")
+        self._for_sampling = for_sampling
         functions = PointFunctions(compile_kwargs)
         prior = Prior(model, functions)
         later = prior.predictive() if for_sampling else []
@@ -70,7 +73,10 @@ class CompiledModel:
     def evaluator(self, *details: Detail) -> Evaluator:
         for detail in details:
             if detail not in self._recorded:
-                self._recorded[detail] = self._levels.record(detail)
+                program, rank = self._levels.record(detail)
+                if self._for_sampling:
+                    program = fused(program, *self._recording.examples(rank))
+                self._recorded[detail] = Recorded(program, rank)
         return Evaluator(self.layout, {detail: self._recorded[detail] for detail in details})
 
     @cached_property

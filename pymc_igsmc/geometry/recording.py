@@ -48,7 +48,7 @@ class Recording:
         """Each set of directions, a tangent per continuous variable, gets a batch axis of units."""
         layout, rank = self.layout, 1 + len(directions)
         recorder = Recorder(rank, N_EXAMPLES)
-        examples = layout.program_inputs(self.pilot[:N_EXAMPLES], rank)
+        examples = self.examples(rank)
         values = {x: recorder.input(e) for x, e in zip(self._inputs, examples, strict=True)}
         units = np.eye(layout.n_continuous)
         for axis, tangents in enumerate(directions):
@@ -57,6 +57,9 @@ class Recording:
                 unit = units[layout.slices[name]].reshape(layout.shapes[name] + batch)
                 values[tangent] = recorder.constant(unit, batched=True)
         return recorder, Translator(recorder, values, self.functions, {Solve: rule})
+
+    def examples(self, rank: int) -> list[np.ndarray]:
+        return self.layout.program_inputs(self.pilot[:N_EXAMPLES], rank)
 
     def varying(self, vectors: Variable) -> list[int]:
         """The places on the last axis at which an expression depends on the position."""

@@ -59,8 +59,9 @@ class SolveRule:
         )
         failed = recorder.apply(partial(_failed, math.prod(lead), ones), solved, key="failed")
         self.failures[failed.slot] = failed
-        pick = partial(_derivative, solver, node.op.order, lead, ones)
-        return [recorder.apply(pick, solved, key=("derivative", node.op.order))]
+        columns = recorder.apply(partial(_columns, math.prod(lead), ones), solved, key="columns")
+        rows = _rows(solver, order, node.op.order, lead)
+        return [recorder.move(lambda x: x[rows], columns, key=("derivative", node.op.order))]
 
 
 def _solve(solver: Solver, order: int, n_lead: int, x: np.ndarray) -> Result:
@@ -79,14 +80,17 @@ def _failed(per_particle: int, ones: tuple[int, ...], result: Result) -> np.ndar
     return result.status.reshape(*ones, -1, per_particle).any(axis=-1)
 
 
-def _derivative(
-    solver: Solver, order: int, lead: tuple[int, ...], ones: tuple[int, ...], result: Result
-) -> np.ndarray:
-    _, n_times, n_blocks, n_states = result.blocks.shape
-    labels = np.arange(math.prod(lead) * n_times * n_blocks * n_states)
-    wanted = solver.derivative(labels.reshape(-1, n_times, n_blocks, n_states), order)
-    picked = result.blocks.reshape(-1, len(labels)).T[wanted.ravel()]
-    return picked.reshape(*lead, *wanted.shape[1:], *ones, -1)
+def _columns(per_particle: int, ones: tuple[int, ...], result: Result) -> np.ndarray:
+    """A view of all that was solved for, with the particles last."""
+    size = per_particle * math.prod(result.blocks.shape[1:])
+    return result.blocks.reshape(-1, size).T.reshape(size, *ones, -1)
+
+
+def _rows(solver: Solver, solved: int, order: int, lead: tuple[int, ...]) -> np.ndarray:
+    """Where each element of the derivative of this order is, in a solve up to order ``solved``."""
+    shape = math.prod(lead), solver.schedule.n_times, solver.n_blocks(solved), solver.n_states
+    rows = solver.derivative(np.arange(math.prod(shape)).reshape(shape), order)
+    return np.ascontiguousarray(rows).reshape(lead + rows.shape[1:])
 
 
 def _cost(solver: Solver, order: int, per_particle: int, result: Any) -> float:

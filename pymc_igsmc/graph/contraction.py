@@ -7,8 +7,10 @@ import numba
 import numpy as np
 
 from pymc_igsmc.graph.program import Recorder, Value
+from pymc_igsmc.graph.unrolling import ONE, Labels, Unroller
 
 TILE = 128
+_FEWEST_FOR_BLAS = 1000
 
 
 @numba.njit(cache=True, nogil=True, fastmath={"contract"})
@@ -108,7 +110,11 @@ def record_sum(recorder: Recorder, x: Value, axes: tuple[int, ...]) -> Value:
     else:
         total = lambda v: v.sum(stored, keepdims=True) * copies  # noqa: E731
     cost = 0.3 * x.example.size / x.example.shape[-1]
-    return recorder.apply(total, x, key=("sum", axes), shape=shape, cost=cost)
+
+    def rule(u: Unroller, labels: Labels) -> Labels:
+        return u("mul", u.contract(labels, ONE, stored), u.constants(copies))
+
+    return recorder.apply(total, x, key=("sum", axes), shape=shape, cost=cost, rule=rule)
 
 
 def record_contraction(recorder: Recorder, a: Value, b: Value, axes: tuple[int, ...]) -> Value:
@@ -124,6 +130,9 @@ def record_contraction(recorder: Recorder, a: Value, b: Value, axes: tuple[int, 
     if not axes:
         return recorder.apply(np.multiply, a, b, shape=shape)
     products = math.prod(np.broadcast_shapes(a.example.shape, b.example.shape)[:-1])
+    for_blas = products > _FEWEST_FOR_BLAS and any(
+        x.constant and np.count_nonzero(x.example) > x.example.size / 4 for x in (a, b)
+    )
     return recorder.apply(
         lambda x, y: contract(x, y, axes),
         a,
@@ -131,4 +140,5 @@ def record_contraction(recorder: Recorder, a: Value, b: Value, axes: tuple[int, 
         key=("contract", axes),
         shape=shape,
         cost=products * (0.05 if a.constant or b.constant else 0.15),
+        rule=None if for_blas else lambda u, x, y: u.contract(x, y, axes),
     )

@@ -3,12 +3,14 @@
 import importlib
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Apply
 from scipy import special
 
+from pymc_igsmc.graph import unrolling
 from pymc_igsmc.graph.contraction import record_contraction, record_sum
 from pymc_igsmc.graph.program import Recorder, Value, is_uniform
 
@@ -33,6 +35,7 @@ _FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
     "PolyGamma": lambda n, x: special.polygamma(n.astype(int), x),
     "RoundHalfAwayFromZero": lambda x: np.trunc(x + np.copysign(0.5, x)),
 }
+_RULES = {"Sigmoid": unrolling.sigmoid, "Reciprocal": unrolling.reciprocal}
 _SLOW = 10.0  # nanoseconds for one of SciPy's special functions
 
 _REDUCTIONS: dict[str, Any] = {
@@ -58,7 +61,8 @@ def cast(recorder: Recorder, x: Value, dtype: Any) -> Value:
     dtype = np.dtype(np.float64 if np.dtype(dtype).kind == "f" else dtype)
     if x.example.dtype == dtype:
         return x
-    return recorder.apply(lambda v: v.astype(dtype), x, key=("cast", dtype), shape=x.shape)
+    rule = (lambda _, labels: labels) if np.can_cast(x.example.dtype, dtype) else None
+    return recorder.apply(lambda v: v.astype(dtype), x, key=dtype.str, shape=x.shape, rule=rule)
 
 
 def _is_all(x: Value, number: float) -> bool:
@@ -90,6 +94,13 @@ def _refuse_hidden_broadcast(variable: Any, own: tuple[int, ...], shape: tuple[i
         )
 
 
+def _power(recorder: Recorder, x: Value, exponent: float, shape: tuple[int, ...]) -> Value:
+    """NumPy has fast paths for an exponent that is a Python number."""
+    is_simple = x.example.dtype.kind == "f" and exponent in (0.5, *range(-4, 5))
+    rule = (lambda u, labels: u("pow", labels, u.constants(exponent))) if is_simple else None
+    return recorder.apply(lambda v: v**exponent, x, key=("pow", exponent), shape=shape, rule=rule)
+
+
 def elementwise(recorder: Recorder, node: Apply, inputs: list[Value]) -> Value | None:
     op = getattr(node.op, "scalar_op", node.op)
     name, dtype = type(op).__name__, np.dtype(node.outputs[0].dtype)
@@ -110,14 +121,14 @@ def elementwise(recorder: Recorder, node: Apply, inputs: list[Value]) -> Value |
         inverse = recorder.apply(np.reciprocal, inputs[1], shape=inputs[1].shape)
         return replace(_chain(recorder, np.multiply, [inputs[0], inverse], shape), shape=shape)
     if name == "Pow" and is_uniform(inputs[1]) and inputs[1].example.size == 1:
-        exponent = inputs[1].example.item()  # NumPy has fast paths for Python numbers
-        return recorder.apply(lambda x: x**exponent, inputs[0], key=("pow", exponent), shape=shape)
+        return _power(recorder, inputs[0], inputs[1].example.item(), shape)
     general = _numpy_function(op)
     if general is None or len(node.outputs) > 1:
         return None
     is_slow = "Gamma" in name or type(op).__module__.endswith(".math")
     cost = (lambda result: _SLOW * result.size / result.shape[-1]) if is_slow else None
-    return cast(recorder, recorder.apply(general, *inputs, shape=shape, cost=cost), dtype)
+    result = recorder.apply(general, *inputs, shape=shape, cost=cost, rule=_RULES.get(name))
+    return cast(recorder, result, dtype)
 
 
 def _has_outer_product(x: Value, depth: int = 4) -> bool:
@@ -149,8 +160,10 @@ def reduction(recorder: Recorder, node: Apply, x: Value) -> Value | None:
     elif name in _REDUCTIONS:
         reduce = _REDUCTIONS[name].reduce
         x = recorder.dense(x) if name == "Mul" or 0 in x.shape else x
-        kept = recorder.apply(lambda v: reduce(v, axes, keepdims=True), x, key=(name, axes))
+        rule = partial(unrolling.every, axes=axes) if name == "AND" else None
+        combine = partial(reduce, axis=axes, keepdims=True)
+        kept = recorder.apply(combine, x, key=(name, axes), rule=rule)
     else:
         return None
     shape = tuple(n for i, n in enumerate(x.shape) if i not in axes)
-    return recorder.apply(lambda v: v.squeeze(axes), kept, key=("squeeze", axes), shape=shape)
+    return recorder.move(lambda v: v.squeeze(axes), kept, key=("squeeze", axes), shape=shape)

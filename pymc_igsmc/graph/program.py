@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_igsmc.graph.unrolling import Rule
+
 # Rough costs, in nanoseconds a particle. They steer choices that must not depend on a clock.
-_CALL_COST = 2.0
+CALL_COST = 2.0
 _ELEMENT_COST = 0.7
 
 
@@ -36,6 +38,7 @@ class Step(NamedTuple):
     output: int
     cost: float
     size: int
+    rule: Rule | None = None
 
 
 class Program:
@@ -44,33 +47,43 @@ class Program:
     def __init__(
         self, steps: list[Step], constants: dict[int, Any], inputs: list[int], outputs: list[int]
     ) -> None:
-        self._inputs, self._outputs = inputs, outputs
-        self._steps: list[tuple[Step, set[int]]] = []
+        self.inputs, self.outputs = inputs, outputs
+        self.steps: list[Step] = []
+        self._finished: list[set[int]] = []  # the slots that each step is the last to read
         needed = set(outputs)
         for step in reversed(steps):
             if step.output in needed:
-                self._steps.append((step, set(step.inputs) - needed))
+                self.steps.append(step)
+                self._finished.append(set(step.inputs) - needed)
                 needed.update(step.inputs)
-        self._steps.reverse()
-        self._constants = {slot: value for slot, value in constants.items() if slot in needed}
-        self.cost = sum(step.cost for step, _ in self._steps)
+        self.steps.reverse()
+        self._finished.reverse()
+        self.constants = {slot: value for slot, value in constants.items() if slot in needed}
+        self.cost = sum(step.cost for step in self.steps)
 
         alive: dict[int, int] = {}
         self.peak_size = 1  # the most numbers held at once for a particle
-        for step, finished in self._steps:
+        for step, finished in zip(self.steps, self._finished, strict=True):
             alive[step.output] = step.size
             self.peak_size = max(self.peak_size, sum(alive.values()))
             for slot in finished:
                 alive.pop(slot, None)
 
     def __call__(self, *inputs: Any) -> list[Any]:
-        slots = self._constants | dict(zip(self._inputs, inputs, strict=True))
+        slots = self._run(inputs, self._finished)
+        return [slots[output] for output in self.outputs]
+
+    def all_values(self, *inputs: Any) -> dict[int, Any]:
+        return self._run(inputs, [set()] * len(self.steps))
+
+    def _run(self, inputs: Sequence[Any], dropped: list[set[int]]) -> dict[int, Any]:
+        slots = self.constants | dict(zip(self.inputs, inputs, strict=True))
         with np.errstate(all="ignore"):
-            for (function, sources, output, _, _), finished in self._steps:
-                slots[output] = function(*[slots[source] for source in sources])
+            for step, finished in zip(self.steps, dropped, strict=True):
+                slots[step.output] = step.function(*[slots[source] for source in step.inputs])
                 for slot in finished:
                     del slots[slot]
-        return [slots[output] for output in self._outputs]
+        return slots
 
 
 class Recorder:
@@ -115,8 +128,12 @@ class Recorder:
         key: Hashable = None,
         shape: tuple[int, ...] | None = None,
         cost: float | Callable[[Any], float] | None = None,
+        rule: Rule | None = None,
     ) -> Value:
-        """Record a call. ``key`` identifies the function if it is a fresh closure."""
+        """Record a call. ``key`` identifies the function if it is a fresh closure.
+
+        ``rule`` does the same to scalar expressions, which lets the call join a tape.
+        """
         key = (function if key is None else key, shape, *((a.slot, a.shape) for a in args))
         if key not in self._known:
             with np.errstate(all="ignore"):
@@ -125,18 +142,22 @@ class Recorder:
             if not value.constant:
                 size = _new_numbers(example, args) // self._n_examples
                 cost = cost(example) if callable(cost) else cost
-                cost = _CALL_COST + (_ELEMENT_COST * size if cost is None else cost)
+                cost = CALL_COST + (_ELEMENT_COST * size if cost is None else cost)
                 slots = tuple(arg.slot for arg in args)
-                self._steps.append(Step(function, slots, value.slot, cost, size))
+                self._steps.append(Step(function, slots, value.slot, cost, size, rule))
             self._known[key] = value
         return self._known[key]
+
+    def move(self, function: Callable[..., np.ndarray], *args: Value, **options: Any) -> Value:
+        """Record a call that only picks and arranges elements, whatever their type."""
+        return self.apply(function, *args, rule=lambda _, *labels: function(*labels), **options)
 
     def dense(self, value: Value) -> Value:
         """The value with its own axes at full length."""
         shape = value.shape
         if not isinstance(value.example, np.ndarray) or value.example.shape[: len(shape)] == shape:
             return value
-        return self.apply(
+        return self.move(
             lambda x: np.broadcast_to(x, shape + x.shape[len(shape) :]),
             value,
             key="dense",

@@ -15,6 +15,7 @@ from scipy import sparse
 from pymc_igsmc.graph import structure
 from pymc_igsmc.graph.elementwise import cast
 from pymc_igsmc.graph.program import Recorder, Value, is_uniform, unbatched
+from pymc_igsmc.graph.unrolling import ONE, ZERO, Labels, Unroller
 
 
 def rearrange(
@@ -47,9 +48,12 @@ def rearrange(
         matrix = sparse.csr_array(
             (np.ones(len(into), sources[0].example.dtype), (into, origin)), np.diff(starts).tolist()
         )
-        return [recorder.apply(partial(_add_into, matrix, ranks[0], ranks[1]), *sources, key=key)]
+        add = partial(_add_into, matrix, ranks[0], ranks[1])
+        rule = partial(_add_labels_into, into, origin, ranks[0], ranks[1])
+        is_float = sources[0].example.dtype.kind == "f"
+        return [recorder.apply(add, *sources, key=key, rule=rule if is_float else None)]
     return [
-        recorder.apply(_gatherer(labels, starts, ranks), *sources, key=(k, key), shape=labels.shape)
+        recorder.move(_gatherer(labels, starts, ranks), *sources, key=(k, key), shape=labels.shape)
         for k, labels in enumerate(structure.move(node, plain))
     ]
 
@@ -63,7 +67,7 @@ def shuffle(recorder: Recorder, x: Value, order: tuple[int | str, ...]) -> Value
     axes = (*dropped, *kept, *range(len(x.shape), x.example.ndim))
     index = (0,) * len(dropped) + tuple(None if axis == "x" else slice(None) for axis in order)
     shape = tuple(x.shape[axis] if isinstance(axis, int) else 1 for axis in order)
-    return recorder.apply(lambda v: v.transpose(axes)[index], x, key=order, shape=shape)
+    return recorder.move(lambda v: v.transpose(axes)[index], x, key=order, shape=shape)
 
 
 def _flat(x: np.ndarray, rank: int) -> np.ndarray:
@@ -103,6 +107,21 @@ def _add_into(matrix: Any, x_rank: int, y_rank: int, x: np.ndarray, y: np.ndarra
     batch = y.shape[y_rank:]
     added = matrix @ y.reshape(matrix.shape[1], math.prod(batch))
     return x + added.reshape(x.shape[:x_rank] + batch)
+
+
+def _add_labels_into(
+    into: np.ndarray,
+    origin: np.ndarray,
+    x_rank: int,
+    y_rank: int,
+    u: Unroller,
+    x: Labels,
+    y: Labels,
+) -> Labels:
+    batch = y.shape[y_rank:]
+    nothing = np.full(x.shape[:x_rank] + batch, ZERO)
+    places = _flat(np.arange(nothing.size).reshape(nothing.shape), x_rank)[into]
+    return u("add", x, u.accumulate(nothing, places, _flat(y, y_rank)[origin], ONE))
 
 
 def _index_by_particle(recorder: Recorder, node: Apply, inputs: list[Value]) -> list[Value] | None:

@@ -1,4 +1,4 @@
-"""Machine code for a right-hand side and its sensitivity equations, through Numba's LLVM.
+"""Machine code for a right-hand side and its sensitivity equations.
 
 Every generated function is ``void f(lanes *z, lanes *parameters, lanes *out, int64 *table,
 int64 count)``. It writes the derivatives of the states to the start of ``out``. A function of
@@ -13,24 +13,19 @@ So the size of the code does not grow with the number of directions.
 
 import threading
 from collections.abc import Sequence
-from functools import cache
-from typing import Any
 
-import llvmlite.binding as llvm
 from llvmlite import ir
 
-from pymc_igsmc.ode import vector_math as vm
 from pymc_igsmc.ode.derivatives import differentiate
 from pymc_igsmc.ode.equations import Equations
-from pymc_igsmc.ode.expressions import Operation
+from pymc_igsmc.scalar import native
+from pymc_igsmc.scalar import vector_math as vm
+from pymc_igsmc.scalar.expressions import Operation
 
-_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "quotient": "fdiv"}
-_COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
-_INTRINSICS = {"abs": "fabs"} | {n: n for n in ("sqrt", "floor", "ceil", "trunc", "rint", "round")}
 # LLVM's optimising back end takes more than linear time over one long block of code.
 _LARGEST_OPTIMISED = 4000
 
-_compiled: dict[tuple, tuple[int, Any]] = {}
+_compiled: dict[tuple, int] = {}
 _lock = threading.Lock()
 
 
@@ -42,62 +37,35 @@ def compile_function(equations: Equations, directions: Sequence[frozenset[int]])
             outputs = equations.outputs
             for k, parameters in enumerate(directions):
                 outputs = differentiate(equations.expressions, outputs, k, parameters)
-            writer = _Writer(equations, len(directions))
-            writer.write(outputs)
-            machine = _host().create_target_machine(
-                cpu=llvm.get_host_cpu_name(),
-                features=_host_features(),
-                opt=2 if len(writer.values) <= _LARGEST_OPTIMISED else 0,
-                jit=True,
-            )
-            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(str(writer.module)), machine)
-            engine.finalize_object()
-            _compiled[key] = engine.get_function_address("rhs"), engine  # the engine owns the code
-        return _compiled[key][0]
-
-
-@cache
-def _host() -> llvm.Target:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    return llvm.Target.from_triple(llvm.get_process_triple())
-
-
-def _host_features() -> str:
-    try:
-        return llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot list them on every platform
-        return ""
+            _compiled[key] = _Writer(equations, len(directions)).write(outputs)
+        return _compiled[key]
 
 
 class _Writer:
     def __init__(self, equations: Equations, order: int) -> None:
         self.equations = equations
         self.order = order
-        self.module = ir.Module()
-        self.module.triple = llvm.get_process_triple()
         lanes = vm.DOUBLES.as_pointer()
-        arguments = [lanes, lanes, lanes, vm.INTEGER.as_pointer(), vm.INTEGER]
-        self.function = ir.Function(self.module, ir.FunctionType(ir.VoidType(), arguments), "rhs")
-        self.builder = ir.IRBuilder(self.function.append_basic_block())
+        self.builder = native.begin(lanes, lanes, lanes, vm.INTEGER.as_pointer(), vm.INTEGER)
+        self.function = self.builder.function
         self.values: dict[int, ir.Value] = {}
         self.logs: dict[int, ir.Value] = {}
         self.powers: dict[tuple[int, int], ir.Value] = {}
         self.tables: dict[tuple[float, ...], ir.Value] = {}
         # Only sensitivities get fused multiply-adds, so the states have the same bits at any order.
-        self.flags: tuple[str, ...] = ()
+        self.fuse = False
         # Where the variables are, by kind and by the directions of differentiation.
         self.sources = {
             ("state", 0): self.function.args[0],
             ("parameter", 0): self.function.args[1],
         }
 
-    def write(self, outputs: list[int]) -> None:
+    def write(self, outputs: list[int]) -> int:
         self._store(self.equations.outputs, self.function.args[2])
         if self.order:
             self._hoist(outputs)
             self._loop(outputs)
-        self.builder.ret_void()
+        return native.finish(self.builder, len(self.values) <= _LARGEST_OPTIMISED)
 
     def _hoist(self, outputs: list[int]) -> None:
         """Compute before the loop all that is the same for every direction."""
@@ -111,26 +79,18 @@ class _Writer:
     def _loop(self, outputs: list[int]) -> None:
         b, n_subsets = self.builder, 2**self.order
         z, _, out, table, count = self.function.args
-        before, body, after = b.block, b.append_basic_block(), b.append_basic_block()
-        b.branch(body)
-        b.position_at_end(body)
-        counter = b.phi(vm.INTEGER)
-        row = b.gep(table, [b.mul(counter, vm.INTEGER(n_subsets + self.order))])
-        columns = [b.load(self._at(row, i)) for i in range(n_subsets + self.order)]
-        for subset in range(1, n_subsets):
-            self.sources["state", subset] = b.gep(z, [columns[subset]])
         # A window onto this array is any unit vector, or zeros for an index one past the end.
         zeros = (0.0,) * (self.equations.n_parameters + 1)
         unit = self._at(self._table((*zeros, 1.0, *zeros)), len(zeros))
-        for k in range(self.order):
-            self.sources["parameter", 1 << k] = b.gep(unit, [b.neg(columns[n_subsets + k])])
-        self.flags = ("contract",)
-        self._store(outputs, b.gep(out, [columns[0]]))
-        following = b.add(counter, vm.INTEGER(1))
-        counter.add_incoming(vm.INTEGER(0), before)
-        counter.add_incoming(following, b.block)
-        b.cbranch(b.icmp_signed("<", following, count), body, after)
-        b.position_at_end(after)
+        self.fuse = True
+        with native.repeat(b, count) as counter:
+            row = b.gep(table, [b.mul(counter, vm.INTEGER(n_subsets + self.order))])
+            columns = [b.load(self._at(row, i)) for i in range(n_subsets + self.order)]
+            for subset in range(1, n_subsets):
+                self.sources["state", subset] = b.gep(z, [columns[subset]])
+            for k in range(self.order):
+                self.sources["parameter", 1 << k] = b.gep(unit, [b.neg(columns[n_subsets + k])])
+            self._store(outputs, b.gep(out, [columns[0]]))
 
     def _store(self, outputs: list[int], destination: ir.Value) -> None:
         for i, output in enumerate(outputs):
@@ -144,7 +104,7 @@ class _Writer:
     def _table(self, values: tuple[float, ...]) -> ir.Value:
         if values not in self.tables:
             kind = ir.ArrayType(vm.DOUBLE, len(values))
-            table = ir.GlobalVariable(self.module, kind, f"table{len(self.tables)}")
+            table = ir.GlobalVariable(self.builder.module, kind, f"table{len(self.tables)}")
             table.initializer = ir.Constant(kind, list(values))
             table.global_constant, table.linkage = True, "internal"
             self.tables[values] = table
@@ -163,20 +123,6 @@ class _Writer:
         if name in ("state", "parameter"):
             loaded = b.load(self._at(self.sources[name, data[1]], data[0]), align=8)
             return loaded if loaded.type == vm.DOUBLES else vm.splat(b, loaded)
-        if name in _ARITHMETIC:
-            return getattr(b, _ARITHMETIC[name])(*args, flags=self.flags)
-        if name == "neg":
-            return b.fneg(*args)
-        if name in _COMPARISONS:
-            return b.uitofp(b.fcmp_ordered(_COMPARISONS[name], *args), vm.DOUBLES)
-        if name == "ne":
-            return b.uitofp(b.fcmp_unordered("!=", *args), vm.DOUBLES)
-        if name == "select":
-            return b.select(b.fcmp_unordered("!=", args[0], vm.doubles(0)), *args[1:])
-        if name in _INTRINSICS:
-            return vm.intrinsic(b, _INTRINSICS[name], *args)
-        if name == "exp":
-            return vm.transcendental(b, name, *args)
         if name == "log":
             return vm.unless_negative(b, args[0], self._log_of_size(operation.args[0]))
         if name == "pow":
@@ -185,8 +131,7 @@ class _Writer:
             return self._take(data, *args)
         if name == "search":
             return self._search(*data, *args)
-        function = vm.declare(self.module, name, vm.DOUBLE, len(args))
-        return vm.lane_by_lane(b, lambda *scalars: b.call(function, scalars), *args)
+        return native.operation(b, name, *args, fuse=self.fuse)
 
     def _log_of_size(self, x: int) -> ir.Value:
         if x not in self.logs:

@@ -13,8 +13,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_igsmc.ode.elementary import SMOOTH
-from pymc_igsmc.ode.expressions import Expressions
 from pymc_igsmc.ode.tracing import Traced, Tracer
+from pymc_igsmc.scalar.expressions import Expressions
 
 
 @cache

@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.scalar.basic import ScalarOp
 
-from pymc_igsmc.ode.expressions import Expressions
+from pymc_igsmc.scalar.expressions import Expressions
 
 # Primitives that PyTensor differentiates for us, by the names that the C library has for them.
 SMOOTH = {

@@ -11,8 +11,8 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, io_toposort
 
-from pymc_igsmc.ode.expressions import Expressions, Operation
 from pymc_igsmc.ode.tracing import Traced, Tracer, unsupported
+from pymc_igsmc.scalar.expressions import Expressions, Operation
 
 MAX_STATES = 1000
 MAX_SIZE = 60_000  # which leaves room under MAX_OPERATIONS for the first derivatives

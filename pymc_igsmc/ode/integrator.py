@@ -61,7 +61,7 @@ _ROW, _EVENT, _LAST, _STOP, _END, _WANTED, _TRIES, _STIFFNESS, _LANE_SIZE = rang
     CLOCK_SIZE, CLOCK_SIZE + 9
 )
 _SUCCESS, _TOO_MANY_STEPS, _STEP_TOO_SMALL, _NOT_FINITE = map(int, Status)
-_COMPILED_IN = ("lanes", "plan", "steppers", "vector_math")
+_COMPILED_IN = ("ode.lanes", "ode.plan", "ode.steppers", "scalar.vector_math")
 _ALL = 2**LANES - 1
 _EPSILON = 2.0**-52
 
@@ -352,7 +352,7 @@ def integrator() -> Any:
     ``inputs`` is (n_rows, n_inputs) and ``out`` is (n_rows, n_times, n_blocks, n_states).
     """
     # Numba only notices changes to this file, but does tell closures apart by what they hold.
-    sources = [inspect.getsource(sys.modules[f"{__package__}.{name}"]) for name in _COMPILED_IN]
+    sources = [inspect.getsource(sys.modules[f"pymc_igsmc.{name}"]) for name in _COMPILED_IN]
     version = zlib.crc32("".join(sources).encode())
 
     def entry(plan: int, n_rows: int, inputs: int, out: int, status: int, tries: int) -> None:

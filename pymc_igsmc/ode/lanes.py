@@ -15,8 +15,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from pymc_igsmc.ode import vector_math as vm
 from pymc_igsmc.ode.plan import PLAN
+from pymc_igsmc.scalar import vector_math as vm
 
 LANES = vm.LANES
 Lanes = Any

@@ -18,7 +18,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_igsmc.graph import structure
 from pymc_igsmc.ode.elementary import lower
-from pymc_igsmc.ode.expressions import Expressions
+from pymc_igsmc.scalar.expressions import Expressions
 
 
 class Traced(NamedTuple):

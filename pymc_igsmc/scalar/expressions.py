@@ -20,9 +20,10 @@ class Operation(NamedTuple):
 class Expressions:
     """An expression is an index into ``operations``; its arguments have smaller indices.
 
-    Truth values are the numbers 0 and 1. The variables are ``state`` and ``parameter``, with data
-    ``(index, directions)``: a bit mask of the directions along which they are differentiated.
-    Parameter 0 is time.
+    Truth values are the numbers 0 and 1. A variable has a kind, and two integers as its data.
+
+    A right-hand side's kinds are ``state`` and ``parameter``, with an index and a bit mask of the
+    directions along which they are differentiated. Parameter 0 is time.
     """
 
     def __init__(self) -> None:

@@ -1,0 +1,1 @@
+"""Straight-line scalar code, and running it on many particles in vector lanes."""

@@ -1,0 +1,89 @@
+"""Machine code for scalar operations, through Numba's LLVM."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import llvmlite.binding as llvm
+from llvmlite import ir
+
+from pymc_igsmc.scalar import vector_math as vm
+
+_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "quotient": "fdiv"}
+_COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
+_INTRINSICS = {"abs": "fabs", "fma": "fmuladd"} | {
+    name: name for name in ("sqrt", "floor", "ceil", "trunc", "rint", "round")
+}
+
+# An engine owns its code, whose address others hold for the life of the process.
+_engines: list[Any] = []
+
+
+def begin(*arguments: ir.Type) -> ir.IRBuilder:
+    """A builder at the start of a function that returns nothing, in a module of its own."""
+    module = ir.Module()
+    module.triple = llvm.get_process_triple()
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), arguments), "entry")
+    return ir.IRBuilder(function.append_basic_block())
+
+
+def finish(builder: ir.IRBuilder, optimise: bool = True) -> int:
+    """Compile the function, and return its address."""
+    builder.ret_void()
+    machine = _host().create_target_machine(
+        cpu=llvm.get_host_cpu_name(), features=_host_features(), opt=2 * optimise, jit=True
+    )
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(str(builder.module)), machine)
+    engine.finalize_object()
+    _engines.append(engine)
+    return engine.get_function_address("entry")
+
+
+@cache
+def _host() -> llvm.Target:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm.Target.from_triple(llvm.get_process_triple())
+
+
+def _host_features() -> str:
+    try:
+        return llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them on every platform
+        return ""
+
+
+@contextmanager
+def repeat(b: ir.IRBuilder, stop: ir.Value, step: int = 1) -> Iterator[ir.Value]:
+    """A loop over ``range(0, stop, step)``, which must not be empty."""
+    before, body, after = b.block, b.append_basic_block(), b.append_basic_block()
+    b.branch(body)
+    b.position_at_end(body)
+    counter = b.phi(vm.INTEGER)
+    yield counter
+    following = b.add(counter, vm.INTEGER(step))
+    counter.add_incoming(vm.INTEGER(0), before)
+    counter.add_incoming(following, b.block)
+    b.cbranch(b.icmp_signed("<", following, stop), body, after)
+    b.position_at_end(after)
+
+
+def operation(b: ir.IRBuilder, name: str, *args: ir.Value, fuse: bool = False) -> ir.Value:
+    """One operation in all lanes. ``fuse`` lets LLVM merge products into sums."""
+    if name in _ARITHMETIC:
+        return getattr(b, _ARITHMETIC[name])(*args, flags=["contract"] * fuse)
+    if name == "neg":
+        return b.fneg(*args)
+    if name in _COMPARISONS:
+        return b.uitofp(b.fcmp_ordered(_COMPARISONS[name], *args), vm.DOUBLES)
+    if name == "ne":
+        return b.uitofp(b.fcmp_unordered("!=", *args), vm.DOUBLES)
+    if name == "select":
+        return b.select(b.fcmp_unordered("!=", args[0], vm.doubles(0)), *args[1:])
+    if name in _INTRINSICS:
+        return vm.intrinsic(b, _INTRINSICS[name], *args)
+    if name in ("exp", "log"):
+        return vm.transcendental(b, name, *args)
+    function = vm.declare(b.module, name, vm.DOUBLE, len(args))  # from the C library
+    return vm.lane_by_lane(b, lambda *scalars: b.call(function, scalars), *args)

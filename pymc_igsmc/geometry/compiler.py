@@ -25,7 +25,7 @@ class CompiledModel:
 
     ``for_sampling`` leaves out the variables that can be drawn at the end, and moves priors that
     cannot be drawn from into the tempered part. Without it the split is the model's own. It
-    also spends some time on making the programs quicker.
+    also makes the programs quicker, at the cost of some set-up and of rough higher derivatives.
     """
 
     def __init__(
@@ -73,7 +73,7 @@ class CompiledModel:
     def evaluator(self, *details: Detail) -> Evaluator:
         for detail in details:
             if detail not in self._recorded:
-                program, rank = self._levels.record(detail)
+                program, rank = self._levels.record(detail, hasty=self._for_sampling)
                 if self._for_sampling:
                     program = fused(program, *self._recording.examples(rank))
                 self._recorded[detail] = Recorded(program, rank)

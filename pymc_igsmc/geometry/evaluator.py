@@ -1,5 +1,6 @@
 """The function of a population that the sampler is handed. It holds programs and no graph."""
 
+from collections.abc import Callable, Iterable
 from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
@@ -14,7 +15,8 @@ from pymc_igsmc.smc.population import Detail, Population
 N_AXES = dict(zip(Detail, (0, 1, 2, 3, 2, 4), strict=True))
 
 _NUMBERS_IN_A_BLOCK = 8_000_000
-_NANOSECONDS_IN_A_BLOCK = 10e6
+_NANOSECONDS_IN_A_BLOCK = 2.5e6
+_NANOSECONDS_FOR_A_CALL = 4e4  # which makes Python a small part of a block
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 64, 1024
 
 
@@ -25,6 +27,14 @@ def _keep_freed_memory() -> None:
     Getting those pages again for every block would take as long as the arithmetic.
     """
     np.empty(32_000_000, np.uint8)
+
+
+Run = Callable[[Callable[[slice], None], Iterable[slice]], None]
+
+
+def in_turn(function: Callable[[slice], None], blocks: Iterable[slice]) -> None:
+    for rows in blocks:
+        function(rows)
 
 
 class Recorded(NamedTuple):
@@ -48,40 +58,52 @@ class Evaluator:
 
         They depend on the model alone, so the draws are the same however blocks are run.
         """
-        by_time = np.clip(
-            _NANOSECONDS_IN_A_BLOCK / (self.cost(detail) + 1), _SMALLEST_BLOCK, _LARGEST_BLOCK
-        )
-        size = max(min(by_time, _NUMBERS_IN_A_BLOCK / self.recorded[detail].program.peak_size), 1)
+        program = self.recorded[detail].program
+        worthwhile = max(_NANOSECONDS_IN_A_BLOCK, _NANOSECONDS_FOR_A_CALL * len(program.steps))
+        by_time = min(max(worthwhile / (program.cost + 1), _SMALLEST_BLOCK), _LARGEST_BLOCK)
+        size = max(min(by_time, _NUMBERS_IN_A_BLOCK / program.peak_size), 1)
         count = int(np.ceil(n / size))
         ends = np.linspace(0, n, count + count % 2 * (count > 1) + 1).round().astype(int).tolist()
         return [slice(start, end) for start, end in pairwise(ends) if end > start]
 
-    def __call__(self, position: np.ndarray, detail: Detail) -> Population:
-        blocks = self.blocks(len(position), detail)
-        return Population.concatenate([self.block(position[rows], detail) for rows in blocks])
+    def __call__(self, position: np.ndarray, detail: Detail, run: Run = in_turn) -> Population:
+        """``run(function, blocks)`` must call the function on each block, in any order."""
+        return self._evaluate(position, detail, self.blocks(len(position), detail), run)
 
     def block(self, position: np.ndarray, detail: Detail) -> Population:
+        return self._evaluate(position, detail, [slice(None)], in_turn)
+
+    def _evaluate(
+        self, position: np.ndarray, detail: Detail, blocks: list[slice], run: Run
+    ) -> Population:
         """NaN becomes zero density. A derivative that is not finite becomes zero.
 
         That is still a function of the position alone, which is all that the accept step needs.
         """
         _keep_freed_memory()
         program, rank = self.recorded[detail]
-        n, size = len(position), self.layout.n_continuous
-        failed, *outputs = program(*self.layout.program_inputs(position, rank))
-        fields = {}
-        for level in map(Detail, range(detail + 1)):
-            field = fields[level.field] = np.empty((n, 2) + (size,) * N_AXES[level])
-            for part, output in enumerate(outputs[2 * level : 2 * level + 2]):
-                own = output.reshape(output.shape[: N_AXES[level]] + output.shape[-1:])
-                field[:, part] = np.moveaxis(own, -1, 0)
-            if level and not np.isfinite(field).all():
-                field[~np.isfinite(field.reshape(n, 2, -1)).all(axis=-1)] = 0
+        n, size, levels = len(position), self.layout.n_continuous, list(Detail)[: detail + 1]
+        fields = {level.field: np.empty((n, 2) + (size,) * N_AXES[level]) for level in levels}
+        failed = np.empty(n, bool)
 
+        def fill(rows: slice) -> None:
+            failures, *outputs = program(*self.layout.program_inputs(position[rows], rank))
+            failed[rows] = failures.ravel()
+            for level in levels:
+                field, axes = fields[level.field][rows], N_AXES[level]
+                for part, output in enumerate(outputs[2 * level : 2 * level + 2]):
+                    own = output.reshape(output.shape[:axes] + output.shape[-1:])
+                    field[:, part] = own.transpose(axes, *range(axes))
+                if level and not np.isfinite(field).all():
+                    field[~np.isfinite(field.reshape(len(field), 2, -1)).all(axis=-1)] = 0
+
+        run(fill, blocks)
         value, outcome = fields["value"], np.zeros(n, np.int8)
-        possible = np.isfinite(value[:, 0]) & np.isfinite(position).all(axis=1)
+        possible = np.isfinite(value[:, 0])
+        if not np.isfinite(position).all():
+            possible &= np.isfinite(position).all(axis=1)
         outcome[possible & ~(value[:, 1] < np.inf)] = Population.LIKELIHOOD_NAN
-        outcome[(value[:, 0] != -np.inf) & failed.ravel()] = Population.SOLVE_FAILED
+        outcome[(value[:, 0] != -np.inf) & failed] = Population.SOLVE_FAILED
         value[outcome != Population.EVALUATED, 1] = -np.inf
         value[~possible] = -np.inf
         details = np.full(n, detail, np.int8)

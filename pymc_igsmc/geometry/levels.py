@@ -105,11 +105,14 @@ class Levels:
                 wanted["prior"] += graph.along(direction, wanted["prior"][-1:])
         return wanted
 
-    def record(self, detail: Detail, change: Callable | None = None) -> Recorded:
+    def record(
+        self, detail: Detail, change: Callable | None = None, hasty: bool = False
+    ) -> Recorded:
+        """The last two arguments are those of `SolveRule`."""
         graphs, rank = self._graphs(detail), _rank(detail)
         size = self._recording.layout.n_continuous
         flat = [x for group in graphs.values() for x in group]
-        rule = SolveRule(flat, change)
+        rule = SolveRule(flat, change, hasty)
         recorder, translate = self._recording.begin(rule, self._graph.directions[: rank - 1])
         translated = iter(translate(flat))
         found = {name: [next(translated) for _ in group] for name, group in graphs.items()}

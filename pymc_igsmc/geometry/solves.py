@@ -17,6 +17,8 @@ from pymc_igsmc.ode.solver import Result, Solver
 # The accept step forgives a rough gradient, so the states alone should set the step. This only
 # binds where they cannot, as at a steady state, whose sensitivities would otherwise be unchecked.
 _ROUGH = 0.03
+# Higher sensitivities only correct a proposal, and need far fewer steps than the likelihood does.
+_LOOSE = 1e-3
 
 
 def for_sampling(solver: Solver, directions: Sequence[int]) -> Solver:
@@ -35,15 +37,21 @@ def solve_nodes(outputs: Sequence[Variable]) -> list[Apply]:
 
 
 class SolveRule:
-    """Records the solves that some outputs need, and collects which particles they failed for."""
+    """Records the solves that some outputs need, and collects which particles they failed for.
+
+    With ``hasty``, sensitivities beyond the first may come from a loose solve of their own.
+    """
 
     def __init__(
-        self, outputs: Sequence[Variable], change: Callable[[Solver], Solver] | None = None
+        self,
+        outputs: Sequence[Variable],
+        change: Callable[[Solver], Solver] | None = None,
+        hasty: bool = False,
     ) -> None:
         self._orders: dict[Solver, int] = {}
         for node in solve_nodes(outputs):
             self._orders[node.op.solver] = max(node.op.order, self._orders.get(node.op.solver, 0))
-        self._change = change
+        self._change, self._hasty = change, hasty
         self.failures: dict[int, Value] = {}
 
     def __call__(self, recorder: Recorder, node: Apply, inputs: list[Value]) -> list[Value]:
@@ -51,14 +59,23 @@ class SolveRule:
         solver = self._change(node.op.solver) if self._change else node.op.solver
         x = recorder.dense(inputs[0])
         lead, ones = x.shape[:-1], (1,) * (recorder.rank - 1)
-        solved = recorder.apply(
-            partial(_solve, solver, order, len(lead)),
-            x,
-            key=(solver, order),
-            cost=partial(_cost, solver, order, math.prod(lead)),
-        )
-        failed = recorder.apply(partial(_failed, math.prod(lead), ones), solved, key="failed")
-        self.failures[failed.slot] = failed
+
+        def record(solver: Solver, order: int) -> Value:
+            solve = partial(_solve, solver, order, len(lead))
+            cost = partial(_cost, solver, order, math.prod(lead))
+            return recorder.apply(solve, x, key=(solver, order), cost=cost)
+
+        def work(solver: Solver, order: int) -> float:
+            return _cost(solver, order, 1, record(solver, order).example)
+
+        loose, is_loose = replace(solver, rtol=max(solver.rtol, _LOOSE)), False
+        if self._hasty and order > 1 and work(solver, 1) + work(loose, order) < work(solver, order):
+            is_loose = node.op.order > 1
+            solver, order = (loose, order) if is_loose else (solver, 1)
+        solved = record(solver, order)
+        if not is_loose:
+            failed = recorder.apply(partial(_failed, math.prod(lead), ones), solved, key="failed")
+            self.failures[failed.slot] = failed
         columns = recorder.apply(partial(_columns, math.prod(lead), ones), solved, key="columns")
         rows = _rows(solver, order, node.op.order, lead)
         return [recorder.move(lambda x: x[rows], columns, key=("derivative", node.op.order))]
@@ -95,4 +112,4 @@ def _rows(solver: Solver, solved: int, order: int, lead: tuple[int, ...]) -> np.
 
 def _cost(solver: Solver, order: int, per_particle: int, result: Any) -> float:
     blocks, steps = solver.n_blocks(order), result.steps.mean() + solver.schedule.n_times
-    return per_particle * steps * (20 + blocks * (3 * solver.n_states + solver.equations.size / 5))
+    return per_particle * steps * (13 + blocks * (3 * solver.n_states + solver.equations.size / 5))

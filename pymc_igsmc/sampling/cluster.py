@@ -15,6 +15,8 @@ from threadpoolctl import ThreadpoolController
 from pymc_igsmc.geometry.evaluator import Evaluator
 from pymc_igsmc.smc.population import Detail, Evaluate, Population
 
+_WORTH_A_TASK = 2e7  # nanoseconds
+
 
 class _Model(WorkerPlugin):
     """The scheduler hands this to each worker once, also to those that join or restart later."""
@@ -27,10 +29,10 @@ class _Model(WorkerPlugin):
         self.blas = ThreadpoolController()
 
 
-def _block(name: str, position: np.ndarray, detail: int) -> Population:
+def _task(name: str, blocks: list[np.ndarray], detail: int) -> Population:
     model = get_worker().plugins[name]
     with model.blas.limit(limits=1):
-        return model.evaluator.block(position, Detail(detail))
+        return Population.concatenate([model.evaluator.block(x, Detail(detail)) for x in blocks])
 
 
 class Cluster:
@@ -86,8 +88,11 @@ class Cluster:
         client = self._client
         assert client is not None
         blocks = [position[rows] for rows in self._evaluator.blocks(len(position), detail)]
-        names, details = [self._name] * len(blocks), [int(detail)] * len(blocks)
-        futures = client.map(_block, names, blocks, details, pure=False)
+        block_cost = self._evaluator.cost(detail) * len(blocks[0])
+        size = max(min(int(_WORTH_A_TASK / (block_cost + 1)), len(blocks) // 2), 1)
+        tasks = [blocks[i : i + size] for i in range(0, len(blocks), size)]
+        names, details = [self._name] * len(tasks), [int(detail)] * len(tasks)
+        futures = client.map(_task, names, tasks, details, pure=False)
         return Population.concatenate(client.gather(futures))
 
 

@@ -5,18 +5,18 @@ import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 
-from pymc_igsmc.geometry.evaluator import Evaluator
+from pymc_igsmc.geometry.evaluator import Evaluator, in_turn
 from pymc_igsmc.smc.population import Detail, Evaluate, Population
 
-# A block that takes less is mostly Python, which threads cannot share.
-_WORTH_A_THREAD = 4e6
+# In nanoseconds. Less work than this is mostly Python, which threads cannot share.
+_WORTH_A_THREAD = 2e6
 
 
 def available_cores() -> int:
@@ -71,22 +71,17 @@ class Threads:
         with ThreadPoolExecutor(self._count or available_cores()) as pool:
 
             def evaluate(position: np.ndarray, detail: Detail) -> Population:
-                blocks = evaluator.blocks(len(position), detail)
-                work = evaluator.cost(detail) * len(position) / len(blocks)
-                count = min(self.share(), len(blocks)) if work > _WORTH_A_THREAD else 1
-                if count == 1:
-                    return evaluator(position, detail)
-                waiting, done = iter(list(enumerate(blocks))), {}
+                work = evaluator.cost(detail) * len(position)
+                count = min(self.share(), 1 + int(work / _WORTH_A_THREAD))
 
-                def drain() -> None:
-                    for i, rows in waiting:
-                        done[i] = evaluator.block(position[rows], detail)
+                def run(function: Callable[[slice], None], blocks: Iterable[slice]) -> None:
+                    waiting = iter(list(blocks))
+                    helpers = [pool.submit(in_turn, function, waiting) for _ in range(count - 1)]
+                    in_turn(function, waiting)
+                    for helper in helpers:
+                        helper.result()
 
-                helpers = [pool.submit(drain) for _ in range(count - 1)]
-                drain()
-                for helper in helpers:
-                    helper.result()
-                return Population.concatenate([done[i] for i in range(len(blocks))])
+                return evaluator(position, detail, run)
 
             yield evaluate
 

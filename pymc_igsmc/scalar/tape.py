@@ -69,7 +69,7 @@ class Tape:
         if not n or not len(self._code):
             return
         table = np.array([(x.ctypes.data, *x.strides) for x in arrays], np.int64)
-        memory = np.zeros((self._n_registers + 1) * _TILE)
+        memory = np.empty((self._n_registers + 1) * _TILE)
         registers = -(-memory.ctypes.data // 64) * 64
         addresses = [x.ctypes.data for x in (self._code, self._constants, table)]
         interpreter()(*addresses, registers, self._code.size, n)

@@ -42,18 +42,18 @@ class LocalGeometry:
 
     @cached_property
     def _inverse(self) -> np.ndarray:
-        return self.inverse_factor.swapaxes(1, 2) @ self.inverse_factor
-
-    @cached_property
-    def _derivative(self) -> np.ndarray:
-        return self._population.tempered(Detail.METRIC_DERIVATIVE, self._beta)
+        return np.ascontiguousarray(self.inverse_factor.swapaxes(1, 2)) @ self.inverse_factor
 
     def _correction(self, derivative: np.ndarray, inverse: np.ndarray) -> np.ndarray:
         """``r`` is bilinear in these two, which also gives its derivative."""
         of_v, of_t = DRIFTS[self._drift]
-        correction = of_v * np.einsum("nklj...,nlj...->nk...", derivative, inverse)
+        n, size = inverse.shape[:2]
+        pairs = inverse.reshape(n, size**2, *inverse.shape[3:])
+        by_row = derivative.reshape(n, size, size**2, *derivative.shape[4:])
+        correction = of_v * np.einsum("nkp...,np...->nk...", by_row, pairs)
         if of_t:
-            correction += of_t * np.einsum("nljk...,nlj...->nk...", derivative, inverse)
+            by_direction = derivative.reshape(n, size**2, *derivative.shape[3:])
+            correction += of_t * np.einsum("npk...,np...->nk...", by_direction, pairs)
         return correction
 
     @cached_property
@@ -61,14 +61,17 @@ class LocalGeometry:
         """``L⁻¹ (∇ log π + r)``: twice the drift, where the metric is the identity."""
         force = self._population.tempered(Detail.GRADIENT, self._beta)
         if self._drift != "simplified":
-            force += self._correction(self._derivative, self._inverse)
+            parts = self._population.fields[Detail.METRIC_DERIVATIVE.field]
+            for part, multiple in enumerate((1, self._beta)):
+                force += multiple * self._correction(parts[:, part], self._inverse)
         return linalg.solve(self.factor, force)
 
     def drift(self) -> np.ndarray:
         return self.unwhiten(self.whitened_force / 2)
 
     def drift_jacobian(self) -> np.ndarray:
-        inverse, derivative = self._inverse, self._derivative
+        inverse = self._inverse
+        derivative = self._population.tempered(Detail.METRIC_DERIVATIVE, self._beta)
         slope = self._population.tempered(Detail.HESSIAN, self._beta)
         if self._drift != "simplified":
             second = self._population.tempered(Detail.METRIC_SECOND_DERIVATIVE, self._beta)

@@ -47,7 +47,7 @@ class Independent(Move):
         log_ratio = np.empty(len(points))
         for rows, mixture in self._parts:
             drawn = mixture.draw(len(rows), rng)
-            log_ratio[rows] = mixture.log_density(points[rows]) - mixture.log_density(drawn)
+            log_ratio[rows] = mixture.log_density(points.take(rows, 0)) - mixture.log_density(drawn)
             points[rows] = drawn
         return Proposal(rounded(points, self.target.n_continuous), lambda _: log_ratio)
 

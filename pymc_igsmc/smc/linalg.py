@@ -127,9 +127,7 @@ def covariance_factor(points: np.ndarray) -> np.ndarray:
 
 
 def n_distinct(points: np.ndarray) -> int:
-    scale = np.ptp(points, axis=0) + 1e-300
-    return len(
-        np.unique(
-            ((points - points[0]) / scale * np.sqrt(np.arange(2, len(scale) + 2))).sum(axis=1)
-        )
-    )
+    """Counted along a direction on which distinct rows almost never coincide."""
+    columns = np.ascontiguousarray((points - points[0]).T)
+    scale = np.sqrt(np.arange(2, len(columns) + 2)) / (np.abs(columns).max(axis=1) + 1e-300)
+    return 1 + int(np.count_nonzero(np.diff(np.sort((columns * scale[:, None]).sum(axis=0)))))

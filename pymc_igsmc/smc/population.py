@@ -75,8 +75,7 @@ class Population:
     def take_over(self, other: "Population", accepted: np.ndarray) -> None:
         """Copy the accepted rows from a population of the same size."""
         for name, field in other.fields.items():
-            where = accepted.reshape(-1, *[1] * (field.ndim - 1))
-            np.copyto(self._own(name, field), field, where=where)
+            np.copyto(_rows(self._own(name, field)), _rows(field), where=accepted)
 
     @staticmethod
     def concatenate(parts: list["Population"]) -> "Population":
@@ -84,6 +83,11 @@ class Population:
             return parts[0]
         names = parts[0].fields
         return Population(**{n: np.concatenate([part.fields[n] for part in parts]) for n in names})
+
+
+def _rows(field: np.ndarray) -> np.ndarray:
+    """A view with each row as one item, which NumPy copies far quicker under a mask."""
+    return field.reshape(len(field), -1).view(f"V{field[0].nbytes}")[:, 0]
 
 
 Evaluate = Callable[[np.ndarray, Detail], Population]

@@ -10,7 +10,13 @@ from dataclasses import replace
 import numba
 import numpy as np
 
-from pymc_igsmc.graph.contraction import TILE, record_contraction, record_sum, rows_in_use
+from pymc_igsmc.graph.contraction import (
+    FEW_PARTICLES,
+    TILE,
+    record_contraction,
+    record_sum,
+    rows_in_use,
+)
 from pymc_igsmc.graph.program import Recorder, Value
 from pymc_igsmc.graph.unrolling import ZERO, Labels, Unroller
 
@@ -67,7 +73,12 @@ def _sum_of_grams(start: np.ndarray, *rows_and_weights: np.ndarray) -> np.ndarra
     for rows, weights in zip(rows_and_weights[::2], rows_and_weights[1::2], strict=True):
         rows = rows.reshape(-1, size, rows.shape[-1])
         weights = np.broadcast_to(weights.reshape(-1, weights.shape[-1]), (weights[..., 0].size, n))
-        _add_gram(*(np.require(x, float, ["C", "W"]) for x in (rows, weights)), out)
+        if n <= FEW_PARTICLES:
+            by_particle = np.moveaxis(rows, -1, 0)
+            weighted = np.moveaxis(rows * weights[:, None], -1, 0)
+            out += np.moveaxis(weighted.swapaxes(1, 2) @ by_particle, 0, -1)
+        else:
+            _add_gram(*(np.require(x, float, ["C", "W"]) for x in (rows, weights)), out)
     for i in range(1, size):
         out[:i, i] = out[i, :i]
     return out.reshape(*start.shape[:-1], n)

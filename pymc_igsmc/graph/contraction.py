@@ -10,6 +10,8 @@ from pymc_igsmc.graph.program import Recorder, Value
 from pymc_igsmc.graph.unrolling import ONE, Labels, Unroller
 
 TILE = 128
+# So few are left to NumPy. Recording then compiles nothing that a tape will make needless.
+FEW_PARTICLES = 4
 _FEWEST_FOR_BLAS = 1000
 
 
@@ -78,6 +80,11 @@ def contract(a: np.ndarray, b: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     """
     if b.shape[-1] == 1 < a.shape[-1]:
         a, b = b, a
+    if 1 < a.shape[-1] <= FEW_PARTICLES:
+        every = list(range(a.ndim))
+        return np.expand_dims(
+            np.einsum(a, every, b, every, [i for i in every if i not in axes], dtype=float), axes
+        )
     shape, a_rows, b_rows, out_rows = _row_tables(a.shape[:-1], b.shape[:-1], axes)
     n = b.shape[-1]
     a, b = (

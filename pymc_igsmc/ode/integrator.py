@@ -64,6 +64,8 @@ _SUCCESS, _TOO_MANY_STEPS, _STEP_TOO_SMALL, _NOT_FINITE = map(int, Status)
 _COMPILED_IN = ("ode.lanes", "ode.plan", "ode.steppers", "scalar.vector_math")
 _ALL = 2**LANES - 1
 _EPSILON = 2.0**-52
+# Numba optimises a function's code again for each caller above it, which takes a second a level.
+_inlined = numba.njit(inline="always", error_model="numpy")
 
 
 @helper
@@ -177,7 +179,7 @@ def _workspace_size(plan: Any) -> int:
     return vectors + (2 * size * size if plan.couplings else 0)
 
 
-@helper
+@_inlined
 def _sweep(
     plan: Any,
     method: int,
@@ -309,7 +311,7 @@ def _sweep(
         attend = arrived | failed
 
 
-@numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+@_inlined
 def _integrate(address: int, n_rows: int, inputs: int, out: int, status: int, tries: int) -> None:
     plan = plan_at(address)
     memory = np.zeros((_workspace_size(plan) + 1) * LANES)

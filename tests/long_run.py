@@ -16,8 +16,8 @@ DATA = np.array([0.62, 0.35, 0.24, 0.13, 0.09])
 OPTIONS = {"draws": 60, "chains": 2, "random_seed": 7}
 
 
-def build(data=DATA, times=TIMES, prior_sd=1.5):
-    ode = ig.ODE(lambda y, t, p: -p * y, times, n_states=1, n_theta=1)
+def build(data=DATA, times=TIMES, prior_sd=1.5, **solver):
+    ode = ig.ODE(lambda y, t, p: -p * y, times, n_states=1, n_theta=1, **solver)
     with pm.Model() as model:
         curve = ode([1.0], [pm.LogNormal("rate", 0, prior_sd)])[:, 0]
         pm.Normal("y", curve, pm.LogNormal("sigma", -3, 0.5), observed=data)

@@ -103,6 +103,14 @@ def test_another_run_is_refused_and_the_files_are_untouched(folder, changes, rea
     assert contents(folder) == before
 
 
+@pytest.mark.parametrize(("before", "after"), [("explicit", "stiff"), ("stiff", "explicit")])
+def test_another_integrator_takes_a_run_over(tmp_path, before, after):
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path, build(method=before), kernel=stopping(interrupt))
+    idata = run(tmp_path, build(method=after))
+    assert_allclose(draws_of(idata, "rate").mean(), 0.495, atol=0.02)
+
+
 @pytest.mark.parametrize(
     "damage",
     [

@@ -101,7 +101,7 @@ class Kernel(SMC_KERNEL):
 
         self._checkpoints = None
         if checkpoint is not None:
-            self._checkpoints = Checkpoints(checkpoint, self._identity(model), evaluator)
+            self._checkpoints = Checkpoints(checkpoint, self._identity(model), self._problem)
         self._workers = (
             Threads(evaluator, threads) if executor is None else _cluster(evaluator, executor)
         )

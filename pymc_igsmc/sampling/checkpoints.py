@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_igsmc.geometry.evaluator import Evaluator
+from pymc_igsmc.sampling.problem import Problem
 from pymc_igsmc.smc.population import Detail
 
 FORMAT_VERSION = 1
@@ -30,15 +31,15 @@ class Checkpoints:
     """``identity`` has the run's settings, its variables' shapes and digests of its data.
 
     The model itself is known by its densities at a few stored points, which holds across
-    processes and versions as no hash of its graph would.
+    processes and versions as no hash of its graph would. They come from strict solves, and may
+    differ by what the usual ones cannot resolve, so a change of integrator refuses no file.
     """
 
-    def __init__(
-        self, folder: Any, identity: dict[str, dict[str, Any]], evaluator: Evaluator
-    ) -> None:
+    def __init__(self, folder: Any, identity: dict[str, dict[str, Any]], problem: Problem) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a folder, not {folder!r}.")
-        self._folder, self._evaluator = Path(folder).absolute(), evaluator
+        self._folder, self._usual = Path(folder).absolute(), problem.evaluator
+        self._strict = problem.strict_evaluator or problem.evaluator
         self._identity = json.loads(json.dumps(identity))
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
@@ -65,7 +66,7 @@ class Checkpoints:
     def save(self, chain: int, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         """Raises OSError if it cannot, and then leaves the last good file in place."""
         probe = arrays["population.position"][:: max(len(arrays["parents"]) // _PROBE_SIZE, 1)]
-        arrays = arrays | {"probe": probe, "probe_values": self._values(probe)}
+        arrays = arrays | {"probe": probe, "probe_values": _values(self._strict, probe)}
         header = header | self._identity | {"format": FORMAT_VERSION, "digest": _digest(arrays)}
         entries: Any = arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
         partial = self.path(chain).with_suffix(".partial")
@@ -79,9 +80,6 @@ class Checkpoints:
             with suppress(OSError):
                 partial.unlink(missing_ok=True)
 
-    def _values(self, position: np.ndarray) -> np.ndarray:
-        return self._evaluator(position, Detail.VALUE).fields["value"]
-
     def _check(self, path: Path, saved: Saved) -> None:
         stored = saved.header
         if stored["variables"] != self._identity["variables"]:
@@ -94,11 +92,20 @@ class Checkpoints:
         for name in stored["data"] | self._identity["data"]:
             if stored["data"].get(name) != self._identity["data"].get(name):
                 raise _refusal(path, f"comes from other data: '{name}' differs")
-        now, then = self._values(saved.arrays["probe"]), saved.arrays["probe_values"]
-        for part, name in enumerate(("prior", "likelihood")):
+        probe, then = saved.arrays["probe"], saved.arrays["probe_values"]
+        now, usual = _values(self._strict, probe), _values(self._usual, probe)
+        with np.errstate(invalid="ignore"):
+            noise = np.where(now == usual, 0, np.abs(now - usual))
             # PyMC's versions round some constants differently, in single precision.
-            if not np.allclose(now[:, part], then[:, part], rtol=1e-7, atol=1e-5):
+            allowed = 1e-5 + 10 * np.maximum(noise, np.median(noise, axis=0))
+            same = np.isclose(now, then, rtol=1e-7, atol=0) | (np.abs(now - then) <= allowed)
+        for part, name in enumerate(("prior", "likelihood")):
+            if not same[:, part].all():
                 raise _refusal(path, f"comes from another model or other data: the {name} differs")
+
+
+def _values(evaluator: Evaluator, position: np.ndarray) -> np.ndarray:
+    return evaluator(position, Detail.VALUE).fields["value"]
 
 
 def _refusal(path: Path, reason: str) -> ValueError:

@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_igsmc as ig
+from pymc_igsmc.geometry.compiler import CompiledModel
 from pymc_igsmc.ode.solver import Solver
+from pymc_igsmc.smc.population import Detail
 
 from .helpers import differences, scipy_solution
 from .shelf import SHELF
@@ -124,6 +126,20 @@ def test_the_metrics_derivative_matches_differences_through_an_ode(noise):
     expected = differences(lambda x: geometry.metric(x, 0.3), POINT, 1e-4)
     found = geometry.metric_derivative(POINT, 0.3)
     assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
+
+
+def test_the_samplers_loose_second_sensitivities_leave_the_likelihood_exact():
+    model = noisy_model("normal")
+    position = POINT + 0.1 * np.random.default_rng(0).normal(size=(20, 6))
+    sampler = CompiledModel(model, prior_term="spread", for_sampling=True)
+    evaluator = sampler.evaluator(Detail.VALUE, Detail.METRIC_DERIVATIVE)
+    found = evaluator(position, Detail.METRIC_DERIVATIVE).fields
+    assert_allclose(found["value"], evaluator(position, Detail.VALUE).fields["value"], rtol=1e-9)
+
+    geometry = ig.Geometry(model)
+    for point, rough in zip(position, found["metric_derivative"].sum(axis=1), strict=True):
+        expected = differences(geometry.metric, point, 1e-4)
+        assert_allclose(rough, expected, atol=0.03 * np.abs(expected).max())
 
 
 def test_a_hierarchy_ties_its_members_to_their_mean():

@@ -1,4 +1,4 @@
-"""Recorded programs against PyTensor's own evaluation, point by point."""
+"""Recorded programs, and their tapes, against PyTensor's own evaluation, point by point."""
 
 import numpy as np
 import pytensor
@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pymc_igsmc.graph.forward import pushforward
+from pymc_igsmc.graph.fusion import fused
 from pymc_igsmc.graph.one_by_one import LoopsOverDirections, PointFunctions
 from pymc_igsmc.graph.program import Recorder
 from pymc_igsmc.graph.translator import Translator
@@ -90,7 +91,13 @@ def recorded(x, outputs, direction=None):
     functions = PointFunctions({"mode": "FAST_COMPILE"})
     results = Translator(recorder, values, functions, {})(outputs)
     program = recorder.finish([recorder.dense(result) for result in results])
-    return [np.moveaxis(result, -1, 0) for result in program(columns(POINTS))]
+    results = program(columns(POINTS))
+
+    program.cost = np.inf  # so that the tapes are taken, however little they save
+    taped = fused(program, columns(POINTS[:4]))(columns(POINTS))
+    for found, expected in zip(taped, results, strict=True):
+        assert_allclose(found, expected, rtol=1e-10, atol=1e-10)
+    return [np.moveaxis(result, -1, 0) for result in results]
 
 
 @pytest.mark.parametrize("name", BATCHED | LOOPED)

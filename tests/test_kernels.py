@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pymc_igsmc as ig
-from pymc_igsmc.geometry.evaluator import Evaluator
 from pymc_igsmc.ode import codegen
+from pymc_igsmc.ode.solver import Solver
 from pymc_igsmc.sampling import problem, workers
 
 from .helpers import assert_evidence, assert_moments, draws_of, sample
@@ -56,9 +56,9 @@ def test_a_seed_gives_the_same_draws_however_the_chains_are_run(epidemic, refere
 
 
 def test_threads_share_the_blocks_and_change_nothing(monkeypatch):
-    model, seen, block = SHELF["stiff_network"].build(), set(), Evaluator.block
+    model, seen, solve = SHELF["stiff_network"].build(), set(), Solver.solve
     alone = sample(model, 1000, threads=1)
-    monkeypatch.setattr(Evaluator, "block", lambda *a: seen.add(threading.get_ident()) or block(*a))
+    monkeypatch.setattr(Solver, "solve", lambda *a: seen.add(threading.get_ident()) or solve(*a))
     shared = sample(model, 1000, threads=2)
     assert len(seen) > 1
     assert alone.posterior.equals(shared.posterior)

@@ -146,7 +146,7 @@ def test_the_drifts_jacobian_matches_differences_through_an_ode(drift, prior_ter
         x = pm.Gamma("x", 3, 2, shape=3)
         y = ode([0.2], x[:2])[:, 0]
         pm.Normal("y", y, x[2] * pt.sqrt(y), observed=DATA)
-    compiled = CompiledModel(model, prior_term=prior_term, for_sampling=True)
+    compiled = CompiledModel(model, prior_term=prior_term, for_sampling=False)
     evaluate, point = compiled.evaluator(max(Detail)), np.array([0.1, 0.6, -0.5])
 
     def local(v):

@@ -42,7 +42,7 @@ class Tape:
         last_use |= dict.fromkeys(stores.values(), -1)
         registers: dict[int, int] = {}
         free: list[int] = []
-        constants: list[float] = []
+        constants: list[Any] = []
         code: list[tuple[int, ...]] = []
         self._n_registers = 0
 

@@ -17,7 +17,7 @@ _MOST_POINTS = 2000
 class _Components:
     """Normal components, in coordinates that the whole sample whitens.
 
-    Points come as columns with a last row of ones, so that one matrix product serves all components.
+    Points come as columns with a last row of ones, so one matrix product serves all components.
     """
 
     def __init__(self, weights: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_igsmc.graph.program import CALL_COST, Program, Step
 from pymc_igsmc.graph.unrolling import ZERO, Labels, Rule, TooLarge, Unroller, numpy_rule
-from pymc_igsmc.scalar.tape import Tape, interpreter
+from pymc_igsmc.scalar.tape import Tape
 
 # Unrolling takes some microseconds for each number, which this holds to under a second.
 _MOST_NUMBERS = 100_000
@@ -31,7 +31,6 @@ def fused(program: Program, *examples: np.ndarray) -> Program:
         result = _Fusion(program, values).run(rules)
     except TooLarge:
         return program
-    interpreter()  # compiled here, and not again in every forked worker
     return min(result, program, key=lambda candidate: candidate.cost)
 
 

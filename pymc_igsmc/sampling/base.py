@@ -106,7 +106,7 @@ class Kernel(SMC_KERNEL):
             Threads(evaluator, threads) if executor is None else _cluster(evaluator, executor)
         )
         # Loaded once here, and not again in every forked worker of every run.
-        linalg.inverse_factor(linalg.cholesky(np.ones((1, 1, 1)))[0])
+        linalg.solve(linalg.cholesky(np.ones((1, 1, 1)))[0], np.ones((1, 1)))
         if bridge:
             pareto_shape()
 

@@ -16,7 +16,8 @@ from pymc_igsmc.scalar import native
 from pymc_igsmc.scalar import vector_math as vm
 from pymc_igsmc.scalar.expressions import Expressions
 
-_TILE = 4 * vm.LANES
+_WIDE_TILE, _NARROW_TILE = 4 * vm.LANES, vm.LANES
+_NUMBERS_IN_CACHE = 64_000
 # By name, the number of arguments and the rough cost in nanoseconds a particle.
 _COMPUTED = (
     dict.fromkeys(("neg", "abs"), (1, 0.2))
@@ -62,6 +63,9 @@ class Tape:
 
         self._code = np.array(code, np.int32).reshape(-1, _N_FIELDS)
         self._constants = np.array(constants, float)
+        fits = self._n_registers * _WIDE_TILE <= _NUMBERS_IN_CACHE
+        self._tile = _WIDE_TILE if fits else _NARROW_TILE
+        _interpreter(self._tile)  # compiled here, and not again in every forked worker
         self.cost = float(np.array(list(_COSTS.values()))[self._code[:, 0]].sum())
 
     def run(self, arrays: Sequence[np.ndarray], n: int) -> None:
@@ -69,14 +73,14 @@ class Tape:
         if not n or not len(self._code):
             return
         table = np.array([(x.ctypes.data, *x.strides) for x in arrays], np.int64)
-        memory = np.empty((self._n_registers + 1) * _TILE)
+        memory = np.empty((self._n_registers + 1) * self._tile)
         registers = -(-memory.ctypes.data // 64) * 64
         addresses = [x.ctypes.data for x in (self._code, self._constants, table)]
-        interpreter()(*addresses, registers, self._code.size, n)
+        _interpreter(self._tile)(*addresses, registers, self._code.size, n)
 
 
 @cache
-def interpreter() -> Any:
+def _interpreter(tile: int) -> Any:
     pointers = [kind.as_pointer() for kind in (_FIELD, vm.DOUBLE, vm.INTEGER, vm.DOUBLE)]
     b = native.begin(*pointers, vm.INTEGER, vm.INTEGER)
     code, constants, table, registers, length, n = b.function.args
@@ -85,8 +89,8 @@ def interpreter() -> Any:
         return b.mul(x, vm.INTEGER(factor))
 
     def parts(register: ir.Value) -> list[ir.Value]:
-        first = b.bitcast(b.gep(registers, [times(register, _TILE)]), vm.DOUBLES.as_pointer())
-        return [b.gep(first, [vm.INTEGER(k)]) for k in range(_TILE // vm.LANES)]
+        first = b.bitcast(b.gep(registers, [times(register, tile)]), vm.DOUBLES.as_pointer())
+        return [b.gep(first, [vm.INTEGER(k)]) for k in range(tile // vm.LANES)]
 
     def transfer(register: ir.Value, array: ir.Value, row: ir.Value, inwards: bool) -> None:
         entry = b.gep(table, [times(array, 3)])
@@ -104,7 +108,7 @@ def interpreter() -> Any:
                 for k, part in enumerate(parts(register)):
                     copy(part, b.add(first, vm.INTEGER(8 * vm.LANES * k)))
             with scattered, native.repeat(b, count) as lane:
-                inner = b.gep(registers, [b.add(times(register, _TILE), lane)])
+                inner = b.gep(registers, [b.add(times(register, tile), lane)])
                 copy(inner, b.add(first, b.mul(lane, stride)))
 
     def execute(name: str, result: ir.Value, *fields: ir.Value) -> None:
@@ -120,9 +124,9 @@ def interpreter() -> Any:
                 args = [b.load(source, align=8) for source in sources]
                 b.store(native.operation(b, name, *args), part, align=8)
 
-    with native.repeat(b, n, _TILE) as start:
-        is_whole = b.icmp_signed(">=", b.sub(n, start), vm.INTEGER(_TILE))
-        count = b.select(is_whole, vm.INTEGER(_TILE), b.sub(n, start))
+    with native.repeat(b, n, tile) as start:
+        is_whole = b.icmp_signed(">=", b.sub(n, start), vm.INTEGER(tile))
+        count = b.select(is_whole, vm.INTEGER(tile), b.sub(n, start))
         with native.repeat(b, length, _N_FIELDS) as at:
             places = [b.gep(code, [b.add(at, vm.INTEGER(k))]) for k in range(_N_FIELDS)]
             kind, *fields = (b.zext(b.load(place), vm.INTEGER) for place in places)

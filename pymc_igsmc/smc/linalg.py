@@ -104,9 +104,18 @@ def solve(factors: np.ndarray, vectors: np.ndarray, transposed: bool = False) ->
     return x
 
 
+@_compiled
 def inverse_factor(factors: np.ndarray) -> np.ndarray:
-    units = np.eye(factors.shape[1])
-    return np.stack([solve(factors, np.broadcast_to(u, factors.shape[:2])) for u in units], axis=2)
+    inverses, size = np.empty_like(factors), factors.shape[1]
+    for n in range(len(factors)):
+        for i in range(size):
+            scale = 1 / factors[n, i, i]
+            for j in range(size):
+                rest = 1.0 if i == j else 0.0
+                for k in range(j, i):
+                    rest -= factors[n, i, k] * inverses[n, k, j]
+                inverses[n, i, j] = rest * scale
+    return inverses
 
 
 def squared_norm(x: np.ndarray) -> np.ndarray:

@@ -42,5 +42,5 @@ def sampler_figure(results):
         axes.set(title=name, xscale="log", ylim=(len(labels) - 0.5, -0.5))
         axes.set_yticks(np.arange(len(labels)), labels)
         axes.grid(alpha=0.3)
-    figure.supxlabel("seconds (filled: warm; hollow: first call; arrow: stopped unfinished)")
+    figure.supxlabel("seconds (filled: warm; hollow: cold; arrow: stopped unfinished)")
     return figure

@@ -40,6 +40,12 @@ def elapsed():
     return time.time() - float(os.environ["BENCHMARK_LAUNCH"])
 
 
+def note(record):
+    """Within a job, store a record."""
+    with open(os.environ["BENCHMARK_RECORDS"], "a") as file:
+        file.write(json.dumps(record, default=float) + "\n")
+
+
 def timed(function, *args, **kwargs):
     start = time.perf_counter()
     result = function(*args, **kwargs)
@@ -88,6 +94,7 @@ def watch(job):
 
 def _environment(job, folder):
     added = {"BENCHMARK_LAUNCH": str(time.time()), "TMPDIR": str(folder)}
+    added["BENCHMARK_RECORDS"] = str(folder / "records")
     added |= {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
     added |= {"JAX_ENABLE_X64": "true", "JAX_NUM_CPU_DEVICES": str(job.cores)}
     if job.empty_caches:
@@ -117,8 +124,7 @@ def _work(folder, cores):
     module, function = target.split(".")
     records = getattr(importlib.import_module(f"benchmarks.{module}"), function)(**arguments)
     for record in records:
-        with (folder / "records").open("a") as file:
-            file.write(json.dumps(record, default=float) + "\n")
+        note(record)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from .isolation import Job, elapsed, timed
 from .problems import answer, mean_error
 from .pymc_fits import QUIET, build, evidence, means
 
-PROBLEMS = {"fitzhugh_nagumo": 60, "epidemic": 65, "lynx_hare": 115}  # seconds for all variants
+PROBLEMS = {"fitzhugh_nagumo": 200, "epidemic": 120, "lynx_hare": 300}  # seconds for all variants
 # The cheap ones come first, so that what they leave of their time goes to the others.
 VARIANTS = {
     "default": {"kernel": ig.MMALAKernel},

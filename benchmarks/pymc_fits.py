@@ -14,6 +14,7 @@ from scipy.integrate import ODEintWarning, odeint
 import pymc_igsmc as ig
 from tests.shelf import SHELF
 
+from .isolation import elapsed, note
 from .problems import ATOL, RTOL, restated
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
@@ -105,7 +106,18 @@ def nuts(name, draws, solver="ours"):
     model, half = build(name, solver), draws // 2
     options = QUIET | {"chains": 2, "cores": 2, "nuts_sampler": "pymc"}
 
+    iterations, due = 0, 0
+
+    def count(**_):
+        """Tell how far the first fit is, in case it is cut off."""
+        nonlocal iterations, due
+        iterations += 1
+        if elapsed() > due:
+            due = elapsed() + 5
+            note({"progress": iterations / (2 * draws)})
+
     def fit(seed):
-        return means(pm.sample(half, tune=half, model=model, random_seed=seed, **options)), None
+        own = {"random_seed": seed, "callback": None if iterations else count}
+        return means(pm.sample(half, tune=half, model=model, **own, **options)), None
 
     return fit

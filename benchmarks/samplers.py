@@ -17,14 +17,13 @@ SAMPLERS = {
 }
 # Seconds for each process, in the order above. pm.ode has no doses, and the regression no ODE.
 ALLOWANCES = {
-    "lynx_hare": (80, 45, 260, 15, 70, 60, 90),
-    "fitzhugh_nagumo": (30, 15, 35, 10, 25, 35, 25),
-    "lotka_volterra": (30, 15, 20, 10, 25, 35, 15),
-    "stiff_network": (45, 20, 20, 10, 25, 15, 10),
-    "dosing": (130, 15, 10, None, 40, 15, 10),
-    "regression_correlated": (20, 15, 30, None, 35, 20, 20),
+    "lynx_hare": (120, 120, 400, 60, 210, 90, 190),
+    "fitzhugh_nagumo": (120, 120, 160, 60, 150, 90, 130),
+    "lotka_volterra": (120, 120, 160, 60, 150, 100, 130),
+    "stiff_network": (120, 120, 180, 60, 150, 150, 180),
+    "dosing": (720, 300, 180, None, 180, 150, 180),
+    "regression_correlated": (120, 120, 90, None, 120, 60, 60),
 }
-WITH_EMPTY_CACHES = ("lynx_hare",)
 
 
 def jobs(options):
@@ -41,7 +40,7 @@ def jobs(options):
                 "draws": 100 if options.quick else 2000,
                 "seeds": 2 if options.quick else 10,
                 "allowance": cap,
-                "cold": name in WITH_EMPTY_CACHES and not options.quick,
+                "cold": not options.quick,
             }
             yield Job([f"{name}/{sampler}"], "samplers.run", arguments, cap, 2, arguments["cold"])
 

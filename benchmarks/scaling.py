@@ -19,14 +19,15 @@ from .pymc_fits import QUIET, build
 
 # Seconds allowed, and cores.
 MEASURES = {
-    "sweeps": (30, 1),
-    "particles": (25, 1),
-    "observations": (55, 1),
-    "threads": (25, 2),
-    "set_up": (15, 1),
-    "cluster": (40, 2),
+    "sweeps": (120, 1),
+    "particles": (60, 1),
+    "observations": (120, 1),
+    "threads": (60, 2),
+    "set_up": (30, 1),
+    "cluster": (60, 2),
 }
 SHORT = {"schedule": ig.geometric_schedule(7, 1e-3), "n_steps": 2}
+REPEATS = 5
 
 
 def jobs(options):
@@ -82,14 +83,16 @@ def sweeps(draws):
         "simplified": {"drift": "simplified", "extra_moves": False, "n_steps": 5},
         "full": {"drift": "full", "extra_moves": False, "n_steps": 5},
     }
-    for name, options in variants.items():
+    for options in variants.values():
         fit(model, 50, **options | SHORT)
-        with clocked((Move, "sweep"), (Solver, "solve")) as (seconds, calls):
-            fit(model, draws, **options)
-        yield {
-            f"{name}_sweep": seconds["sweep"] / calls["sweep"],
-            f"{name}_outside": 1 - seconds["solve"] / seconds["sweep"],
-        }
+    for _ in range(REPEATS):
+        for name, options in variants.items():
+            with clocked((Move, "sweep"), (Solver, "solve")) as (seconds, calls):
+                fit(model, draws, **options)
+            yield {
+                f"{name}_sweep": seconds["sweep"] / calls["sweep"],
+                f"{name}_outside": 1 - seconds["solve"] / seconds["sweep"],
+            }
 
 
 def particles(draws):
@@ -127,7 +130,7 @@ def observations(draws):
 def threads(draws):
     model = build("stiff_network")
     fit(model, 50, **SHORT)
-    for count in 1, 2:
+    for count in (1, 2) * REPEATS:
         yield {f"threads_{count}": fit(model, draws, threads=count)}
 
 

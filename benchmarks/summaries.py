@@ -79,11 +79,12 @@ class Fits:
 
 
 class Numbers(dict):
-    """The records of one scaling measure, merged."""
+    """The records of one scaling measure, merged. Repeats give their median."""
 
     def __init__(self, entries, name):
-        for record in entries.get(name, {}).get("records", ()):
-            self.update(record)
+        entry = entries.get(name, {})
+        for record in entry.get("records", ()):
+            self.update({key: median(column(entry, key)) for key in record})
 
     def __missing__(self, key):
         return np.nan

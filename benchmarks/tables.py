@@ -25,7 +25,10 @@ def table(header, rows):
 
 
 def unfinished(entry):
-    return f"over {entry['cap']:.0f} s" if entry["outcome"] == "over" else entry["outcome"]
+    if entry["outcome"] != "over":
+        return entry["outcome"]
+    done = "".join(f", {share:.1%} done" for share in column(entry, "progress")[-1:])
+    return f"over {entry['cap']:.0f} s{done}"
 
 
 def machine(results):
@@ -55,7 +58,7 @@ def solver_table(results):
 
 
 def sampler_tables(results):
-    header = ["Sampler", "Seeds", "First call (s)", "Warm (s)", "Peak MB", "Mean error, median"]
+    header = ["Sampler", "Seeds", "Cold (s)", "Warm (s)", "Peak MB", "Mean error, median"]
     header += ["worst", "Evidence error", f"Time to {WANTED_ERROR} (s)"]
     sections = []
     for name in samplers.ALLOWANCES:
@@ -72,9 +75,7 @@ def sampler_tables(results):
             costs = [fits["since_launch"][0], fits.warm, fits.entry["megabytes"]]
             errors = [median(fits["mean_error"]), fits["mean_error"].max(), fits.evidence_error]
             rows.append([label, fits.seeds, *costs, *errors, needed])
-        empty = any(np.isfinite(Fits(entry).cold) for entry in entries.values())
-        caches = "empty caches" if empty else "the caches as earlier runs left them"
-        sections += [f"### `{name}`\n\nFirst call: {caches}.\n\n{table(header, rows)}"] * bool(rows)
+        sections += [f"### `{name}`\n\n{table(header, rows)}"] * bool(rows)
     return "\n\n".join(sections) or UNMEASURED
 
 

@@ -1,5 +1,6 @@
 """Each example script runs at a small size and draws its figures."""
 
+import logging
 import runpy
 import sys
 from pathlib import Path
@@ -13,7 +14,8 @@ SCRIPTS = sorted(path for path in EXAMPLES.rglob("*.py") if path.stem != "common
 
 @pytest.mark.filterwarnings("ignore::pymc_igsmc.SamplingWarning")
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
-def test_the_script_prints_and_draws(script, tmp_path, monkeypatch, capsys):
+def test_the_script_prints_and_draws(script, tmp_path, monkeypatch, capsys, caplog):
+    caplog.set_level(logging.WARNING, "pymc")  # so that a level that the script sets is undone
     monkeypatch.setattr(sys, "argv", [str(script), "--quick", "--output", str(tmp_path)])
     monkeypatch.syspath_prepend(script.parent)
     runpy.run_path(str(script), run_name="__main__")

@@ -17,13 +17,14 @@ SAMPLERS = {
 }
 # Seconds for each process, in the order above. pm.ode has no doses, and the regression no ODE.
 ALLOWANCES = {
-    "lynx_hare": (120, 120, 400, 60, 210, 90, 190),
-    "fitzhugh_nagumo": (120, 120, 160, 60, 150, 90, 130),
-    "lotka_volterra": (120, 120, 160, 60, 150, 100, 130),
-    "stiff_network": (120, 120, 180, 60, 150, 150, 180),
-    "dosing": (720, 300, 180, None, 180, 150, 180),
+    "lynx_hare": (120, 120, 480, 60, 150, 90, 220),
+    "fitzhugh_nagumo": (120, 120, 600, 60, 150, 90, 150),
+    "lotka_volterra": (120, 120, 600, 60, 330, 120, 150),
+    "stiff_network": (120, 120, 330, 60, 190, 600, 120),
+    "dosing": (780, 240, 180, None, 230, 150, 120),
     "regression_correlated": (120, 120, 90, None, 120, 60, 60),
 }
+LONGEST_COMPILATION = 120
 
 
 def jobs(options):
@@ -59,6 +60,6 @@ def run(sampler, problem, reference, draws, seeds, allowance, cold):
         if seed == 0:
             record |= {"imports": imports, "since_launch": elapsed(), "empty_caches": cold}
         yield record
-        # The first fit may be nearly all compilation, so it says little about the second.
-        if seed and elapsed() + seconds > allowance:
+        # A first fit may be nearly all compilation, and then says little about the second.
+        if (seed or seconds > LONGEST_COMPILATION) and elapsed() + seconds > allowance:
             return

@@ -4,7 +4,7 @@ import operator
 
 import numpy as np
 
-from .samplers import SAMPLERS
+from .samplers import ALLOWANCES, SAMPLERS
 from .solvers import DEFAULT_RTOL
 from .summaries import WANTED_ERROR, Fits, Numbers, at_tolerance, of, time_at
 from .tables import cell, table
@@ -21,8 +21,19 @@ def _samplers(results):
     yield "Lynx-hare, warm: speed against PyMC's SMC over SciPy", "at least", 10, warm
     yield "The same, as an aim", "at least", 20, warm
     yield "Lynx-hare, empty caches: speed against BlackJAX NUTS", "above", 1, cold
-    measure = f"Lynx-hare, evidence to {WANTED_ERROR}: speed against the best peer"
+    measure = f"Lynx-hare, evidence to {WANTED_ERROR}: speed against the best peer, estimated"
     yield measure, "at least", 10, best / ours.time_to_evidence
+    measure = "The same, the least over the problems on which a peer got there"
+    yield measure, "at least", 10, min(_measured_leads(results), default=np.nan)
+
+
+def _measured_leads(results):
+    for name in ALLOWANCES:
+        entries = of(results["samplers"], name)
+        ours, *peers = (Fits(entries.get(key, {})) for key in ("mmala", "pymc_smc", "blackjax_smc"))
+        for peer in peers:
+            if ours.seeds and peer.evidence_error <= WANTED_ERROR:
+                yield peer.seconds / ours.time_to_evidence
 
 
 def _solvers(results):

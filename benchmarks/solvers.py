@@ -5,7 +5,7 @@ A solver is a function of a system and a tolerance. It returns a function that m
 """
 
 import inspect
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numba
@@ -22,6 +22,7 @@ from .isolation import Job, timed
 DEFAULT_RTOL = inspect.signature(ig.ODE).parameters["rtol"].default
 TOLERANCES = sorted({1e-2, 1e-4, 1e-6, 1e-8, 1e-10, DEFAULT_RTOL}, reverse=True)
 CHECKED = 8
+ROUNDS = 15
 
 
 class System(NamedTuple):
@@ -196,7 +197,7 @@ def jobs(options):
         chosen = [k for k, x in SOLVERS.items() if system.stiff in x[3] and options.wanted(name, k)]
         if chosen:
             arguments = {"name": name, "solvers": chosen, "quick": options.quick}
-            cap = (60 if system.stiff else 55) * options.patience
+            cap = (240 if system.stiff else 120) * options.patience
             yield Job([f"{name}/{solver}" for solver in chosen], "solvers.run", arguments, cap)
 
 
@@ -216,19 +217,17 @@ def run(name, solvers, quick):
     expected = reference(system, 1e-11 if system.stiff else 1e-13)(
         inputs[: 2 if quick else CHECKED]
     )
+    trials = []
     for key in solvers:
         _, solver, most, _ = SOLVERS[key]
         particles = inputs[: min(most, 64) if quick else most]
         tolerances = [1e-4, DEFAULT_RTOL] if quick else TOLERANCES
         for rtol in [None] if key == "pm_ode" else tolerances:
             solve = solver(system, rtol)
-            error, times = largest_error(solve(particles), expected), []
-            while sum(times) < 0.5 and len(times) < 20:
-                times.append(timed(solve, particles)[0])
-            yield {
-                "key": f"{name}/{key}",
-                "rtol": rtol,
-                "particles": len(particles),
-                "error": error,
-                "microseconds": 1e6 * min(times) / len(particles),
-            }
+            record = {"key": f"{name}/{key}", "rtol": rtol, "particles": len(particles)}
+            record["error"] = largest_error(solve(particles), expected)
+            trials.append((record, partial(timed, solve, particles)))
+    # In turn, so that a change in the machine's speed reaches every solver alike.
+    rounds = [[call()[0] for _, call in trials] for _ in range(1 if quick else ROUNDS)]
+    for (record, _), seconds in zip(trials, np.median(rounds, axis=0), strict=True):
+        yield record | {"microseconds": 1e6 * seconds / record["particles"]}

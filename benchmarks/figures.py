@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from .samplers import ALLOWANCES, SAMPLERS
 from .solvers import SOLVERS, SYSTEMS
-from .summaries import Fits, column, of
+from .summaries import Fits, by_tolerance, of
 
 
 def solver_figure(results):
@@ -17,7 +17,7 @@ def solver_figure(results):
         entries = of(results["solvers"], name)
         for k, (key, (label, *_)) in enumerate(SOLVERS.items()):
             if key in entries:
-                points = [column(entries[key], x) for x in ("microseconds", "error")]
+                points = [by_tolerance(entries[key], x) for x in ("microseconds", "error")]
                 axes.loglog(*points, "o-", color=f"C{k}", label=label.strip("`"))
         axes.set(title=name, xlabel="microseconds a particle", ylabel="largest relative error")
         axes.legend(fontsize="small")

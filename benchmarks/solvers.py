@@ -5,7 +5,7 @@ A solver is a function of a system and a tolerance. It returns a function that m
 """
 
 import inspect
-from functools import cache, partial
+from functools import cache
 from typing import NamedTuple
 
 import numba
@@ -226,8 +226,7 @@ def run(name, solvers, quick):
             solve = solver(system, rtol)
             record = {"key": f"{name}/{key}", "rtol": rtol, "particles": len(particles)}
             record["error"] = largest_error(solve(particles), expected)
-            trials.append((record, partial(timed, solve, particles)))
+            trials.append((record, solve, particles))
     # In turn, so that a change in the machine's speed reaches every solver alike.
-    rounds = [[call()[0] for _, call in trials] for _ in range(1 if quick else ROUNDS)]
-    for (record, _), seconds in zip(trials, np.median(rounds, axis=0), strict=True):
-        yield record | {"microseconds": 1e6 * seconds / record["particles"]}
+    for record, solve, particles in trials * (1 if quick else ROUNDS):
+        yield record | {"microseconds": 1e6 * timed(solve, particles)[0] / len(particles)}

@@ -24,9 +24,15 @@ def of(entries, problem):
     return {key.split("/")[1]: x for key, x in entries.items() if key.split("/")[0] == problem}
 
 
+def by_tolerance(entry, name):
+    """A solver's median over the rounds, at each of its tolerances."""
+    tolerances = dict.fromkeys(record["rtol"] for record in entry.get("records", ()))
+    return np.array([at_tolerance(entry, rtol, name) for rtol in tolerances])
+
+
 def curve(entry):
     """A solver's errors, rising, and the least time at which it was at least that accurate."""
-    errors, times = column(entry, "error"), column(entry, "microseconds")
+    errors, times = by_tolerance(entry, "error"), by_tolerance(entry, "microseconds")
     order = np.argsort(errors)[: np.isfinite(errors).sum()]
     return errors[order], np.minimum.accumulate(times[order])
 

@@ -32,6 +32,12 @@ def tightened(solver: Solver) -> Solver:
     return replace(solver, rtol=rtol, atol=atol, max_steps=10 * solver.max_steps)
 
 
+def loosened(solver: Solver) -> Solver:
+    """For the search, whose points only shape a proposal."""
+    rtol = max(solver.rtol, _LOOSE)
+    return replace(solver, rtol=rtol, sensitivity_rtol=max(solver.sensitivity_rtol, 2 * rtol))
+
+
 def solve_nodes(outputs: Sequence[Variable]) -> list[Apply]:
     return [node for node in io_toposort([], outputs) if isinstance(node.op, Solve)]
 

@@ -1,0 +1,58 @@
+"""PEtab problems, in formats 1 and 2 and with SBML models, as PyMC models."""
+
+import importlib
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pymc_igsmc.readers.petab.problem import PetabProblem
+
+
+def read_petab(
+    path: str | os.PathLike,
+    *,
+    rtol: float = 1e-6,
+    atol: float | None = None,
+    max_steps: int = 10_000,
+    method: str = "auto",
+) -> "PetabProblem":
+    """Read a PEtab problem, in format 1 or 2 and with SBML models, as a PyMC model.
+
+    Parameters
+    ----------
+    path
+        The problem's YAML file.
+    rtol, atol, max_steps, method
+        As for `ODE`.
+
+    Raises
+    ------
+    ValueError
+        If a file is broken, too large, or uses what is not supported. The message names the file,
+        the row or line, and the cause.
+
+    Examples
+    --------
+    >>> problem = read_petab("Boehm_JProteomeRes2014.yaml")
+    >>> with problem.model:
+    ...     idata = pm.sample_smc(kernel=MMALAKernel)
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be the path of a problem's YAML file, not {path!r}.")
+    try:
+        for library in ("libsbml", "petab"):
+            importlib.import_module(library)
+    except ImportError as error:
+        raise ImportError(
+            "read_petab needs the packages petab and python-libsbml. Install them with: "
+            'pip install "pymc-igsmc[petab]"'
+        ) from error
+    # Imported here, so that the package works without the extra and does not wait for it.
+    from pymc_igsmc.readers.petab.contents import read_contents
+    from pymc_igsmc.readers.petab.files import local_path
+    from pymc_igsmc.readers.petab.problem import PetabProblem
+
+    file = local_path(os.fspath(path), Path(), "path").expanduser()
+    options = {"rtol": rtol, "atol": atol, "max_steps": max_steps, "method": method}
+    return PetabProblem(read_contents(file), options)

@@ -3,6 +3,7 @@
 from pymc_igsmc.geometry.families import register_family
 from pymc_igsmc.geometry.interface import Geometry
 from pymc_igsmc.ode.interface import ODE
+from pymc_igsmc.ode.schedule.items import Dose, Event
 from pymc_igsmc.ode.tables import interpolate
 from pymc_igsmc.results.doubts import SamplingWarning
 from pymc_igsmc.results.evidence import compare, evidence
@@ -19,6 +20,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ODE",
+    "Dose",
+    "Event",
     "Geometry",
     "MMALAKernel",
     "OzakiKernel",

@@ -140,12 +140,3 @@ def test_the_right_hand_side_may_use_data_from_its_surroundings():
     rates.set_value(np.array([0.5, 1.0]))
     assert_allclose(evaluate(y)[0], np.exp([-1, -2]), rtol=1e-5)
     assert_allclose(ode.solve([1, 1], [2]).y[0], np.exp([-1, -2]), rtol=1e-5)
-
-
-def test_sensitivities_to_a_switching_time_come_with_a_warning():
-    ode = ig.ODE(
-        lambda y, t, p: pt.switch(t < p[0], 1.0, 0.0), [2.0], n_states=1, n_theta=1, rtol=1e-8
-    )
-    assert_allclose(ode.solve([0.0], [0.7]).y, 0.7, rtol=1e-4)
-    with pytest.warns(UserWarning, match=r"depends on p\[0\]"):
-        ode.solve([0.0], [0.7], order=1)

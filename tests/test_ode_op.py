@@ -140,7 +140,7 @@ def mistaken(**changes):
         ({"times": [1, np.nan]}, "times must be finite, but has nan at position 1"),
         ({"times": [-1, 1]}, "before t0=0.0"),
         ({"times": []}, "at least one time"),
-        ({"times": pt.vector()}, "times must be plain numbers"),
+        ({"times": pt.vector()}, "needs to know the length"),
         ({"func": lambda y, t, p: [y[0]] * 3}, "3 derivatives for n_states=2"),
         ({"func": lambda y, t, p: None}, "Return a list, a tuple or a tensor"),
         ({"func": lambda y, t, p: pt.outer(y, y)}, "2 dimensions"),
@@ -158,7 +158,7 @@ def mistaken(**changes):
         ({"doses": [(1, 2, 5)]}, "state index 2"),
         ({"doses": [(1, 5)]}, "time, state_index, amount"),
         ({"doses": [(-1, 0, 5)]}, "before t0"),
-        ({"doses": [(pt.scalar(), 0, 5)]}, "dose's time must be plain numbers"),
+        ({"doses": [("noon", 0, 5)]}, "dose's time must be plain numbers"),
         ({"times": [[1], [2]], "doses": [[], [], []]}, "numbers of subjects differ"),
     ],
 )

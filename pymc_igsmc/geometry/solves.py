@@ -83,7 +83,7 @@ class SolveRule:
             failed = recorder.apply(partial(_failed, math.prod(lead), ones), solved, key="failed")
             self.failures[failed.slot] = failed
         columns = recorder.apply(partial(_columns, math.prod(lead), ones), solved, key="columns")
-        rows = _rows(solver, order, node.op.order, lead)
+        rows = _rows(solver, solved.example, node.op.order, lead)
         return [recorder.move(lambda x: x[rows], columns, key=("derivative", node.op.order))]
 
 
@@ -109,13 +109,13 @@ def _columns(per_particle: int, ones: tuple[int, ...], result: Result) -> np.nda
     return result.blocks.reshape(-1, size).T.reshape(size, *ones, -1)
 
 
-def _rows(solver: Solver, solved: int, order: int, lead: tuple[int, ...]) -> np.ndarray:
-    """Where each element of the derivative of this order is, in a solve up to order ``solved``."""
-    shape = math.prod(lead), solver.schedule.n_times, solver.n_blocks(solved), solver.n_states
+def _rows(solver: Solver, solved: Result, order: int, lead: tuple[int, ...]) -> np.ndarray:
+    """Where each element of the derivative of this order is, among all that was solved for."""
+    shape = math.prod(lead), *solved.blocks.shape[1:]
     rows = solver.derivative(np.arange(math.prod(shape)).reshape(shape), order)
     return np.ascontiguousarray(rows).reshape(lead + rows.shape[1:])
 
 
 def _cost(solver: Solver, order: int, per_particle: int, result: Any) -> float:
-    blocks, steps = solver.n_blocks(order), result.steps.mean() + solver.schedule.n_times
+    blocks, steps = solver.n_blocks(order), result.steps.sum(axis=1).mean() + result.blocks.shape[1]
     return per_particle * steps * (13 + blocks * (3 * solver.n_states + solver.equations.size / 5))

@@ -1,55 +1,33 @@
 """``ODE``, the class that users write models with."""
 
-import numbers
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
-from pytensor.compile.mode import Mode
-from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.basic import Variable
 
 from pymc_igsmc.checks import choice, integer, number
-from pymc_igsmc.ode import numba_op, plan  # noqa: F401  (numba_op registers itself)
-from pymc_igsmc.ode.equations import trace_equations
-from pymc_igsmc.ode.op import Solve, warn_of_moving_switch
-from pymc_igsmc.ode.schedule import build_schedule
+from pymc_igsmc.ode import arguments, jax_op, numba_op  # noqa: F401  (the ops register themselves)
+from pymc_igsmc.ode.equations.functions import Functions
+from pymc_igsmc.ode.equations.inputs import shape_of
+from pymc_igsmc.ode.equations.system import MAX_STATES
+from pymc_igsmc.ode.integration import plan
+from pymc_igsmc.ode.names import Names
+from pymc_igsmc.ode.op import Solve
+from pymc_igsmc.ode.origins import Origin, pieces
+from pymc_igsmc.ode.schedule.building import build
+from pymc_igsmc.ode.schedule.items import Event
+from pymc_igsmc.ode.schedule.records import Subjects
+from pymc_igsmc.ode.schedule.times import kept
+from pymc_igsmc.ode.solution import Solution
 from pymc_igsmc.ode.solver import MAX_ORDER, Solver
 
 _METHODS = {"auto": plan.AUTO, "explicit": plan.EXPLICIT, "stiff": plan.STIFF}
-
-
-@dataclass(frozen=True)
-class Solution:
-    """What `ODE.solve` returns. The rows of failed solves are NaN.
-
-    Attributes
-    ----------
-    y
-        The states, (..., n_times, n_states).
-    sensitivities
-        Their derivatives, (..., n_times, n_states, n_states + n_theta), those to ``y0`` first.
-        None at order 0.
-    second_sensitivities, third_sensitivities
-        The higher derivatives, each with one more axis like the last. None below their order.
-    status
-        0 for success, 1 for more than ``max_steps`` steps, 2 for a step too small for the
-        precision of time, 3 for a state or derivative that is not finite.
-    n_steps
-        The steps tried, as counted against ``max_steps``.
-    """
-
-    y: np.ndarray
-    sensitivities: np.ndarray | None
-    second_sensitivities: np.ndarray | None
-    third_sensitivities: np.ndarray | None
-    status: np.ndarray
-    n_steps: np.ndarray
 
 
 class ODE(Solve):
@@ -58,36 +36,48 @@ class ODE(Solve):
     Parameters
     ----------
     func
-        The right-hand side, written with PyTensor. It returns a list, a tuple or a tensor of
-        ``n_states`` derivatives.
+        The right-hand side, written with PyTensor. It returns a derivative for each state: a
+        dict by name, a list, a tuple or a tensor.
     times
-        The sorted times to report, or one list of them for each subject. They may repeat and may
-        include ``t0``.
+        The sorted times to report, or one list of them for each subject, or ``pm.Data``. They may
+        repeat and may include ``t0``. A time of ``np.inf`` is the steady state.
+    states, parameters
+        The names of the entries of ``y`` and ``p``, which are then read as ``y.gut`` or
+        ``p["ka"]``.
     n_states, n_theta
-        The lengths of ``y`` and ``p``.
+        The lengths of ``y`` and ``p``, in place of names.
     t0
-        The time of the initial state.
+        The time of the initial state. It may be anything that a dose's time may be.
     rtol
         The relative tolerance of each step.
     atol
-        The absolute tolerance, one for all states or one each. By default it is ``rtol`` times a
-        millionth of the largest value that the state has had, which suits any units.
+        The absolute tolerance: one for all states, one each, or a dict for some. By default it is
+        ``rtol`` times a millionth of the largest value that the state has had, which suits any
+        units.
     max_steps
         A solve fails after this many steps. Steps that end on one of the ``times``, a dose or a
-        breakpoint are not counted.
+        breakpoint are not counted, and each dose or switch in time allows a hundredth more.
     method
         "explicit" (Tsitouras), "stiff" (Rosenbrock), or "auto" to choose for each solve.
     breakpoints
-        Times at which the right-hand side jumps or a short pulse begins or ends, or one list for
-        each subject. Comparisons of ``t`` with a number are found without being listed.
+        Times that the solver must stop at, or one list for each subject. Switches are found
+        without being listed, so this is for a narrow, smooth pulse of an unusual form.
     doses
-        A list of ``(time, state_index, amount)``, or one for each subject. The amount is added to
-        the state, and may be a model variable.
+        A list of `Dose` or of ``(time, state, amount)``, or one list for each subject.
+    lag, bioavailability, duration, rate
+        Dicts by state, which apply to every dose into that state: its delay, the share of its
+        amount that arrives, and, unless it has its own, the duration or rate of its infusion.
+        Each value may be anything that a dose's amount may be.
+    events
+        A list of `Event`.
     observe
-        What a time that coincides with a dose reports: "after_dose" or "before_dose".
+        What a time that coincides with a dose or a timed event reports: "after_dose" or
+        "before_dose".
 
     Attributes
     ----------
+    states, parameters
+        Their names, or None.
     mask
         (n_subjects, n_times) if subjects have their own schedules. It is False where a shorter
         list of times was padded, so ``ode(y0, theta)[ode.mask]`` has a row per observation.
@@ -98,125 +88,182 @@ class ODE(Solve):
         func: Callable[..., Any],
         times: Any,
         *,
-        n_states: int,
-        n_theta: int,
-        t0: float = 0,
+        states: Sequence[str] | None = None,
+        parameters: Sequence[str] | None = None,
+        n_states: int | None = None,
+        n_theta: int | None = None,
+        t0: Any = 0,
         rtol: float = 1e-6,
-        atol: ArrayLike | None = None,
+        atol: ArrayLike | Mapping[str, float] | None = None,
         max_steps: int = 10_000,
         method: str = "auto",
         breakpoints: Sequence | None = None,
         doses: Sequence | None = None,
+        lag: Mapping[Any, Any] | None = None,
+        bioavailability: Mapping[Any, Any] | None = None,
+        duration: Mapping[Any, Any] | None = None,
+        rate: Mapping[Any, Any] | None = None,
+        events: Sequence[Event] | None = None,
         observe: str = "after_dose",
     ) -> None:
         if not callable(func):
             raise ValueError(f"func must be callable as func(y, t, p), not {func!r}.")
+        if times is None:
+            raise TypeError("times must be the times to report, not None.")
+        times, breakpoints, doses, events = map(kept, (times, breakpoints, doses, events))
+        self._states = Names("state", states, "n_states", n_states)
+        self._parameters = Names("parameter", parameters, "n_theta", n_theta)
         self.func, self.times, self.t0 = func, times, t0
-        self.n_states = integer("n_states", n_states, least=1)
-        self.n_theta = integer("n_theta", n_theta, least=0)
-        self._options = {
+        self.states, self.parameters = self._states.names, self._parameters.names
+        self.n_states, self.n_theta = len(self._states), len(self._parameters)
+        self.n_p = self.n_states + self.n_theta
+        if self.n_states > MAX_STATES:
+            raise ValueError(
+                f"n_states={self.n_states} is more than the {MAX_STATES} that the integrator "
+                "supports. Use a coarser model, or a solver made for large systems."
+            )
+        rules = {"lag": lag, "bioavailability": bioavailability, "duration": duration, "rate": rate}
+        self._options = rules | {
+            "states": self.states,
+            "parameters": self.parameters,
+            "n_states": n_states,
+            "n_theta": n_theta,
             "rtol": rtol,
             "atol": atol,
             "max_steps": max_steps,
             "method": method,
             "breakpoints": breakpoints,
             "doses": doses,
+            "events": events,
             "observe": choice("observe", observe, ("after_dose", "before_dose")),
         }
-        rtol = number("rtol", rtol, above=1e-15)
-        equations, captured = trace_equations(func, self.n_states, self.n_theta)
-        first_amount = self.n_states + equations.n_parameters
-        schedule, amounts = build_schedule(
-            times,
-            t0,
-            doses,
-            breakpoints,
-            found_breakpoints=equations.breakpoints,
-            observe_before_dose=observe == "before_dose",
-            n_states=self.n_states,
-            first_source=first_amount,
+        settings: dict[str, Any] = {
+            "method": _METHODS[choice("method", method, _METHODS)],
+            "rtol": number("rtol", rtol, above=1e-15),
+            "atol": _absolute_tolerances(atol, self._states),
+            "max_steps": integer("max_steps", max_steps, least=1),
+        }
+
+        self._model_times = arguments.times_from_model(times)
+        subjects = Subjects(times if self._model_times is None else None, t0, doses, breakpoints)
+        functions = Functions(self._states, self._parameters, subjects.span)
+        equations, schedule = build(
+            functions, func, subjects, t0, events, rules, observe == "before_dose"
         )
-        self._more_inputs = captured + [pt.shape_padright(amount) for amount in amounts]
-        self.n_times, self.n_p = schedule.n_times, self.n_states + self.n_theta
-        self.mask = schedule.mask
-        super().__init__(
-            Solver(
-                equations,
-                schedule,
-                n_inputs=first_amount + len(amounts),
-                directions=tuple(range(first_amount + len(amounts))),
-                method=_METHODS[choice("method", method, _METHODS)],
-                rtol=rtol,
-                sensitivity_rtol=rtol,
-                atol=_absolute_tolerances(atol, self.n_states),
-                max_steps=integer("max_steps", max_steps, least=1),
+        if equations.unplaced_pulse and breakpoints is None:
+            warnings.warn(
+                f"The right-hand side has {equations.unplaced_pulse}. If that makes a narrow "
+                "pulse, the solver may step over it. List a time inside each pulse in "
+                "breakpoints, or pass breakpoints=[] if there is none.",
+                stacklevel=2,
             )
+        self._more_inputs = functions.inputs.parts(subjects.count or 1)
+        self._own_times = subjects.times[0] if subjects.times and not subjects.count else None
+        n_inputs = self.n_states + equations.n_parameters
+        directions, same = tuple(range(n_inputs)), settings["rtol"]
+        super().__init__(
+            Solver(equations, schedule, n_inputs, directions, sensitivity_rtol=same, **settings)
         )
+
+    @property
+    def mask(self) -> np.ndarray:
+        schedule = self.solver.schedule
+        if schedule.mask is not None:
+            return schedule.mask
+        subjects = (schedule.n_subjects, 1) if schedule.n_subjects else ()
+        return np.ones(np.broadcast_shapes(shape_of(self._model_times), subjects), dtype=bool)
+
+    @property
+    def n_times(self) -> int:
+        return self.mask.shape[-1]
 
     def replace(self, **changes: Any) -> "ODE":
         """A copy with other arguments, such as new ``times``. It shares the compiled code."""
-        sizes = {"n_states": self.n_states, "n_theta": self.n_theta}
-        current = {"func": self.func, "times": self.times, "t0": self.t0, **sizes, **self._options}
+        current = {"func": self.func, "times": self.times, "t0": self.t0, **self._options}
         return ODE(**(current | changes))
 
-    def __call__(self, y0: Any, theta: Any, return_sens: bool = False, **kwargs: Any) -> Any:
+    def pick(self, solution: Any, state: str | int) -> Any:
+        """One state of a symbolic or numeric solution, whose last axis is that of the states."""
+        return solution[..., self._states.index(state)]
+
+    def __call__(self, y0: Any, theta: Any = (), return_sens: bool = False, **kwargs: Any) -> Any:
         """The symbolic solution, (..., n_times, n_states).
 
-        Leading axes of ``y0`` and ``theta`` broadcast, and stand for subjects or conditions. With
-        ``return_sens``, the sensitivities are returned too, shaped as in `Solution`.
+        ``y0`` and ``theta`` are dicts by name, or have their entries on the last axis. All other
+        axes broadcast, and stand for subjects or conditions. With ``return_sens``, the
+        sensitivities are returned too, shaped as in `Solution`.
         """
-        parts = [_tensor("y0", y0, self.n_states), _tensor("theta", theta, self.n_theta)]
-        parts += self._more_inputs
+        parts = [
+            arguments.as_tensor("y0", y0, self._states),
+            arguments.as_tensor("theta", theta, self._parameters),
+            *self._further_inputs,
+        ]
         self._leading_shape([part.type.shape for part in parts])
         parts[0] = pt.specify_shape(parts[0], (*parts[0].type.shape[:-1], self.n_states))
         parts[1] = pt.specify_shape(parts[1], (*parts[1].type.shape[:-1], self.n_theta))
-        leading = [pt.zeros(part.shape[:-1]) for part in parts if part.ndim > 1]
-        if self.solver.schedule.n_subjects:
-            leading.append(pt.zeros(self.solver.schedule.n_subjects))
-        if leading:
-            frame = pt.shape_padright(sum(leading))
-            parts = [frame + part for part in parts]
-        inputs = pt.concatenate([part.astype("float64") for part in parts], axis=-1)
+        free, data_columns, data, column = set(), [], [], 0
+        for part in parts:
+            for piece, width, origin in pieces(part, part.type.shape[-1] or 0):
+                if origin == Origin.FREE:
+                    free.update(range(column, column + width))
+                elif origin == Origin.DATA and width:
+                    data_columns += range(column, column + width)
+                    data.append(piece)
+                column += width
+        spread = arguments.spread_over_subjects(parts + data, self.solver.schedule.n_subjects)
+        inputs = [
+            pt.concatenate(x, axis=-1) for x in (spread[: len(parts)], spread[len(parts) :]) if x
+        ]
 
-        moving = [*_symbolic(y0, self.n_states), *_symbolic(theta, self.n_theta)]
-        directions = tuple(i for i in self.solver.directions if i >= self.n_p or moving[i])
-        op = Solve(replace(self.solver, directions=directions))
-        y = op(inputs, **kwargs).astype(pytensor.config.floatX)
+        op = Solve(replace(self.solver, directions=tuple(sorted(free))), 0, data_columns)
+        y = op(*inputs, **kwargs).astype(pytensor.config.floatX)
         if not return_sens:
             return y
-        warn_of_moving_switch(self.solver)
-        sensitivities = Solve(self.solver, 1)(inputs)[..., : self.n_p]
-        return y, sensitivities.astype(pytensor.config.floatX)
+        directions = tuple(sorted(free.union(range(self.n_p), data_columns)))
+        sensitivities = Solve(replace(self.solver, directions=directions), 1)(inputs[0])
+        return y, sensitivities[..., : self.n_p].astype(pytensor.config.floatX)
 
-    def solve(self, y0: ArrayLike, theta: ArrayLike, order: int = 0) -> Solution:
-        """Solve for arrays (..., n_states) and (..., n_theta), whose leading axes broadcast.
+    def solve(self, y0: Any, theta: Any = (), order: int = 0) -> Solution:
+        """Solve for numbers, given as to the ODE itself.
 
-        ``order``, from 0 to 3, is the highest derivative to compute.
+        ``order``, from 0 to 3, is the highest derivative to compute. Past a jump whose time depends
+        on ``y0`` or ``theta``, an order above 1 is refused.
         """
         if integer("order", order, least=0) > MAX_ORDER:
             raise ValueError(f"order must be from 0 to {MAX_ORDER}, not {order}.")
-        parts = [_array("y0", y0), _array("theta", theta), *map(_evaluate, self._more_inputs)]
+        parts = [
+            arguments.as_array("y0", y0, self._states),
+            arguments.as_array("theta", theta, self._parameters),
+            *map(arguments.present_value, self._further_inputs),
+        ]
         leading = self._leading_shape([part.shape for part in parts])
         inputs = np.concatenate([np.broadcast_to(p, (*leading, p.shape[-1])) for p in parts], -1)
         solver = replace(self.solver, directions=tuple(range(self.n_p)))
-        if order:
-            warn_of_moving_switch(solver)
         result = solver.solve(inputs.reshape(-1, inputs.shape[-1]), order)
         found: list[Any] = [None] * (MAX_ORDER + 1)
         for k in range(order + 1):
             derivative = solver.derivative(result.blocks, k)
             found[k] = derivative.reshape(leading + derivative.shape[1:])
         y, first, second, third = found
-        return Solution(y, first, second, third, *(part.reshape(leading) for part in result[1:]))
+        status, n_steps = result.status.reshape(leading), result.steps.sum(axis=1).reshape(leading)
+        shared = self._model_times is not None and parts[-1].ndim == 1
+        times = parts[-1] if shared else self._own_times
+        return Solution(
+            y, first, second, third, status, n_steps, times, self._states, self._parameters
+        )
+
+    @property
+    def _further_inputs(self) -> list[Variable]:
+        return self._more_inputs + ([] if self._model_times is None else [self._model_times])
 
     def _leading_shape(self, shapes: list[tuple]) -> tuple[int, ...]:
         """Check the inputs' shapes as far as they are known, and broadcast their leading axes."""
-        checks = [("y0", "n_states", self.n_states), ("theta", "n_theta", self.n_theta)]
-        for shape, (name, size_name, size) in zip(shapes, checks, strict=False):
-            if shape[-1] not in (size, None):
+        checks = [("y0", self._states), ("theta", self._parameters)]
+        for shape, (name, names) in zip(shapes, checks, strict=False):
+            if shape[-1] not in (len(names), None):
                 raise ValueError(
-                    f"{name} has shape {shape}, but its last axis must have length "
-                    f"{size_name}={size}. Any axes for subjects go before it."
+                    f"{name} has shape {shape}, but its last axis must hold {names}. Any axes for "
+                    "subjects go before it."
                 )
         leading = [tuple(1 if n is None else n for n in shape[:-1]) for shape in shapes]
         n_subjects = self.solver.schedule.n_subjects
@@ -224,7 +271,7 @@ class ODE(Solve):
             return np.broadcast_shapes(*leading, (n_subjects,) if n_subjects else ())
         except ValueError:
             named = [f"y0 {leading[0]}", f"theta {leading[1]}"]
-            named += [f"dose amounts {own}" for own in leading[2:] if own]
+            named += [f"times or doses {own}" for own in dict.fromkeys(leading[2:]) if own]
             named += [f"the {n_subjects} subjects' schedules"] if n_subjects else []
             raise ValueError(
                 f"The leading axes of {', '.join(named)} do not broadcast. Give each one row per "
@@ -232,61 +279,17 @@ class ODE(Solve):
             ) from None
 
 
-def _absolute_tolerances(atol: ArrayLike | None, n_states: int) -> tuple[float, ...]:
-    if atol is None:
-        return (-1.0,) * n_states
-    values = _array("atol", atol)
-    if values.shape not in ((1,), (n_states,)) or not ((values >= 0) & (values < np.inf)).all():
+def _absolute_tolerances(atol: Any, states: Names) -> tuple[float, ...]:
+    """Negative where it is left to the solver."""
+    if atol is None or isinstance(atol, Mapping):
+        given = {
+            i: _absolute_tolerances(x, states)[0]
+            for i, x in states.by_index(atol or {}, "atol").items()
+        }
+        return tuple(given.get(i, -1.0) for i in range(len(states)))
+    values = arguments.as_array("atol", atol)
+    if values.shape not in ((1,), (len(states),)) or not ((values >= 0) & (values < np.inf)).all():
         raise ValueError(
-            f"atol must be one number that is not negative, or {n_states} of them, not {atol!r}."
+            f"atol must be one number that is not negative, or {len(states)} of them, not {atol!r}."
         )
-    return tuple(np.broadcast_to(values, n_states).tolist())
-
-
-def _tensor(name: str, value: Any, size: int) -> Variable:
-    if isinstance(value, list | tuple) and any(isinstance(v, Variable) for v in value):
-        parts = [pt.as_tensor(v if isinstance(v, Variable) else np.float64(v)) for v in value]
-        if all(part.type.shape in ((), (1,)) for part in parts):
-            parts = [part.squeeze() for part in parts]
-        elif len(parts) == size or len({part.ndim for part in parts}) > 1:
-            raise ValueError(
-                f"{name} is a list of {len(parts)} entries that are not all scalars. If each holds "
-                "one quantity for all subjects, pass pt.stack(pt.broadcast_arrays(a, b, ...), "
-                "axis=-1). If each is one subject's row, pass pt.stack([a, b, ...])."
-            )
-        value = pt.stack(parts)
-    try:
-        return pt.atleast_1d(pt.as_tensor_variable(value))
-    except (TypeError, ValueError, NotImplementedError) as error:
-        raise ValueError(f"{name} must be a tensor or a list of scalars, not {value!r}.") from error
-
-
-def _symbolic(value: Any, size: int) -> list[bool]:
-    """Which entries could be differentiated for. Plain numbers need no sensitivities."""
-    if isinstance(value, list | tuple) and len(value) == size:
-        if all(isinstance(v, numbers.Real) or getattr(v, "ndim", None) == 0 for v in value):
-            return [isinstance(v, Variable) for v in value]
-        return [True] * size
-    return [not isinstance(value, np.ndarray | numbers.Real)] * size
-
-
-def _array(name: str, value: Any) -> np.ndarray:
-    try:
-        return np.atleast_1d(np.asarray(value, dtype=float))
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{name} must be an array of numbers, not {value!r}. With model variables, call the "
-            "ODE itself: ode(y0, theta)."
-        ) from error
-
-
-def _evaluate(variable: Variable) -> np.ndarray:
-    for root in graph_inputs([variable]):
-        is_data = isinstance(root, SharedVariable) and hasattr(root.type, "dtype")
-        if not (is_data or isinstance(root, Constant)):
-            raise ValueError(
-                "ODE.solve needs numbers, but a dose's amount or the right-hand side uses a model "
-                "variable. Use ode.replace(doses=...) to give amounts, pass parameters in theta, "
-                "or predict with pm.sample_posterior_predictive."
-            )
-    return variable.eval(mode=Mode("py", None))
+    return tuple(np.broadcast_to(values, len(states)).tolist())

@@ -1,7 +1,7 @@
 """The PyTensor op behind ``ODE``: one order of derivative of the solution, for any batch."""
 
-import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,74 +13,92 @@ from pytensor.graph.replace import _vectorize_node
 from pymc_igsmc.ode.solver import Solver
 
 
-def warn_of_moving_switch(solver: Solver) -> None:
-    moved = {1 + direction - solver.n_states for direction in solver.directions}
-    switching = sorted(moved & solver.equations.switching_parameters)
-    if switching:
-        warnings.warn(
-            f"The right-hand side switches at a time that depends on p[{switching[0] - 1}]. If it "
-            "jumps there, the sensitivities miss the effect of moving the jump. Smooth the switch "
-            "with pt.sigmoid, or sample with MMALAKernel, which stays exact with rough gradients.",
-            stacklevel=3,
-        )
-
-
 class Solve(Op):
-    """Inputs (..., n_inputs) to the derivative (..., n_times, n_states, n_directions, ...)."""
+    """Inputs (..., n_inputs) to the derivative (..., n_times, n_states, n_directions, ...).
 
-    __props__ = ("solver", "order")
+    The inputs at ``data_columns`` come from data, and are no directions. They are passed again as a
+    second input, which is never read. A gradient that does ask for the data reaches it that way,
+    by a solve of its own, and any other gradient leaves that solve out of its graph.
+    """
 
-    def __init__(self, solver: Solver, order: int = 0) -> None:
+    __props__ = ("solver", "order", "data_columns")
+
+    def __init__(self, solver: Solver, order: int = 0, data_columns: Sequence[int] = ()) -> None:
         self.solver = solver
         self.order = order
+        self.data_columns = tuple(data_columns)
 
     def __str__(self) -> str:
         return f"ODE{{order={self.order}}}"
 
     @property
-    def core_shape(self) -> tuple[int, ...]:
-        solver = self.solver
-        return solver.schedule.n_times, solver.n_states, *[len(solver.directions)] * self.order
+    def shape_per_time(self) -> tuple[int, ...]:
+        return self.solver.n_states, *[len(self.solver.directions)] * self.order
 
-    def make_node(self, inputs: Variable) -> Apply:
+    def output_shape(self, shape: Sequence[Any]) -> tuple:
+        """For inputs of a shape that may be symbolic, or not known in places."""
+        known = shape[-1] is not None or self.solver.schedule.n_times
+        return *shape[:-1], self.solver.n_times(shape[-1]) if known else None, *self.shape_per_time
+
+    def make_node(self, inputs: Variable, *data: Variable) -> Apply:
         inputs = pt.as_tensor_variable(inputs).astype("float64")
-        shape = (*inputs.type.shape[:-1], *self.core_shape)
-        return Apply(self, [inputs], [pt.tensor(dtype="float64", shape=shape)])
+        output = pt.tensor(dtype="float64", shape=self.output_shape(inputs.type.shape))
+        return Apply(self, [inputs, *data], [output])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[list]) -> None:
-        (values,) = inputs
+    def compute(self, values: np.ndarray) -> np.ndarray:
         result = self.solver.solve(values.reshape(-1, values.shape[-1]), self.order)
         derivative = self.solver.derivative(result.blocks, self.order)
-        outputs[0][0] = np.ascontiguousarray(derivative).reshape(
-            values.shape[:-1] + self.core_shape
-        )
+        return np.ascontiguousarray(derivative).reshape(self.output_shape(values.shape))
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[list]) -> None:
+        outputs[0][0] = self.compute(inputs[0])
 
     def infer_shape(self, *args: Any) -> list[tuple]:
         input_shapes = args[-1]  # PyTensor 2 and 3 pass different arguments before these
-        return [(*input_shapes[0][:-1], *self.core_shape)]
+        return [self.output_shape(input_shapes[0])]
 
-    def _next_order(self, inputs: Variable) -> Variable:
-        if self.solver.sensitivity_rtol <= self.solver.rtol:  # else rough ones were asked for
-            warn_of_moving_switch(self.solver)
-        return Solve(self.solver, self.order + 1)(inputs)
+    @property
+    def next_order(self) -> "Solve":
+        return Solve(self.solver, self.order + 1, self.data_columns)
+
+    @property
+    def next_order_with_data(self) -> tuple["Solve", tuple]:
+        """An op whose directions include the data, and the index of this one's derivative to them."""
+        own = len(self.solver.directions)
+        solver = replace(self.solver, directions=self.solver.directions + self.data_columns)
+        return Solve(solver, self.order + 1), (..., *[slice(own)] * self.order, slice(own, None))
+
+    def _derivatives(self, x: Variable, *data: Variable) -> list[Variable]:
+        """To the directions and, if there are any, to the data, with those on the last axis."""
+        found = [self.next_order(x, *data)]
+        if data:
+            op, index = self.next_order_with_data
+            found.append(op(x[..., list(self.data_columns)].set(data[0]))[index])
+        return found
 
     def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[Variable]:
-        (x,), directions = inputs, list(self.solver.directions)
-        if not directions:
-            return [x.zeros_like()]
+        x, directions = inputs[0], list(self.solver.directions)
         core_axes = tuple(range(x.ndim - 1, outputs[0].ndim))
-        pulled = (self._next_order(x) * pt.shape_padright(cotangents[0])).sum(core_axes)
-        if len(directions) == self.solver.n_inputs:
+        weights = pt.shape_padright(cotangents[0])
+        pulled, *to_data = ((d * weights).sum(core_axes) for d in self._derivatives(*inputs))
+        if not directions:
+            return [x.zeros_like(), *to_data]
+        if self.solver.schedule.n_times and directions == list(range(self.solver.n_inputs)):
             return [pulled]
-        return [x.zeros_like()[..., directions].inc(pulled)]
+        return [x.zeros_like()[..., directions].inc(pulled), *to_data]
 
     def pushforward(self, inputs: Sequence, outputs: Any, tangents: Sequence) -> list[Any]:
-        (x,), (tangent,) = inputs, tangents
-        if not isinstance(tangent, pt.TensorVariable):
-            return [tangent]
-        core_axes = tuple(range(x.ndim - 1, x.ndim - 1 + len(self.core_shape)))
-        along = pt.expand_dims(tangent[..., np.array(self.solver.directions, dtype=int)], core_axes)
-        return [(self._next_order(x) * along).sum(-1)]
+        first = inputs[0].ndim - 1
+        core_axes = tuple(range(first, first + 1 + len(self.shape_per_time)))
+        columns = np.array(self.solver.directions, dtype=int), slice(None)
+        terms = [
+            (derivative * pt.expand_dims(tangent[..., own], core_axes)).sum(-1)
+            for derivative, tangent, own in zip(
+                self._derivatives(*inputs), tangents, columns, strict=False
+            )
+            if isinstance(tangent, pt.TensorVariable)
+        ]
+        return [sum(terms[1:], terms[0]) if terms else tangents[0]]
 
     if not hasattr(Op, "pullback"):  # their names in PyTensor 2
         L_op = pullback
@@ -90,5 +108,5 @@ class Solve(Op):
 
 
 @_vectorize_node.register(Solve)
-def _vectorize(op: Solve, node: Apply, inputs: Variable) -> Apply:
-    return op.make_node(inputs)
+def _vectorize(op: Solve, node: Apply, inputs: Variable, *data: Variable) -> Apply:
+    return op.make_node(inputs, *(pt.zeros((*inputs.shape[:-1], 1)) + part for part in data))

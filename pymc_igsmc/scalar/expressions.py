@@ -2,12 +2,13 @@
 
 import math
 import operator
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 MAX_OPERATIONS = 200_000
 
 _FOLDS = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
+_TESTS = {"lt": operator.lt, "le": operator.le, "eq": operator.eq, "ne": operator.ne}
 _LARGEST_UNROLLED_POWER = 16
 
 
@@ -22,8 +23,8 @@ class Expressions:
 
     Truth values are the numbers 0 and 1. A variable has a kind, and two integers as its data.
 
-    A right-hand side's kinds are ``state`` and ``parameter``, with an index and a bit mask of the
-    directions along which they are differentiated. Parameter 0 is time.
+    A right-hand side's variables have an index, and a bit mask of the directions along which they
+    are differentiated. `ode.equations.variables` lists their kinds.
     """
 
     def __init__(self) -> None:
@@ -62,6 +63,8 @@ class Expressions:
         values = [self.value(arg) for arg in args]
         if name in _FOLDS and None not in values:
             return self.constant(_FOLDS[name](*values))  # type: ignore[operator]
+        if name in _TESTS and None not in values:
+            return self.constant(_TESTS[name](*values))
         if name in ("add", "mul"):
             args = tuple(sorted(args))  # zero and one come first
             if args[0] == self.zero:
@@ -111,11 +114,20 @@ class Expressions:
                 stack.extend((arg, False) for arg in self.operations[expression].args)
         return list(order)
 
-    def variables(self, outputs: Iterable[int]) -> dict[int, frozenset[Operation]]:
-        """The variables behind each expression that the outputs need."""
-        found: dict[int, frozenset[Operation]] = {}
+    def substitute(self, outputs: Sequence[int], replacements: Mapping[int, int]) -> list[int]:
+        new = dict(replacements)
+        for expression in self.needed(outputs, known=replacements):
+            name, args, data = self.operations[expression]
+            if any(arg in new for arg in args):
+                new[expression] = self(name, *(new.get(arg, arg) for arg in args), data=data)
+        return [new.get(output, output) for output in outputs]
+
+    def reach(self, outputs: Sequence[int], bits: Callable[[Operation], int]) -> list[int]:
+        """For each output, the union of the bits of all the operations behind it."""
+        found: dict[int, int] = {}
         for expression in self.needed(outputs):
             operation = self.operations[expression]
-            own = [operation] if operation.name in ("state", "parameter") else []
-            found[expression] = frozenset(own).union(*(found[arg] for arg in operation.args))
-        return found
+            found[expression] = bits(operation)
+            for arg in operation.args:
+                found[expression] |= found[arg]
+        return [found[output] for output in outputs]

@@ -1,9 +1,9 @@
 """Machine code for scalar operations, through Numba's LLVM."""
 
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
 import llvmlite.binding as llvm
 from llvmlite import ir
@@ -16,8 +16,7 @@ _INTRINSICS = {"abs": "fabs", "fma": "fmuladd"} | {
     name: name for name in ("sqrt", "floor", "ceil", "trunc", "rint", "round")
 }
 
-# An engine owns its code, whose address others hold for the life of the process.
-_engines: list[Any] = []
+_kept: list["Code"] = []
 
 
 def begin(*arguments: ir.Type) -> ir.IRBuilder:
@@ -28,16 +27,32 @@ def begin(*arguments: ir.Type) -> ir.IRBuilder:
     return ir.IRBuilder(function.append_basic_block())
 
 
-def finish(builder: ir.IRBuilder, optimise: bool = True) -> int:
-    """Compile the function, and return its address."""
-    builder.ret_void()
-    machine = _host().create_target_machine(
-        cpu=llvm.get_host_cpu_name(), features=_host_features(), opt=2 * optimise, jit=True
-    )
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(str(builder.module)), machine)
-    engine.finalize_object()
-    _engines.append(engine)
-    return engine.get_function_address("entry")
+class Code:
+    """The machine code of a builder's function. It is freed with this object."""
+
+    def __init__(self, builder: ir.IRBuilder, optimise: bool = True) -> None:
+        builder.ret_void()
+        machine = _host().create_target_machine(
+            cpu=llvm.get_host_cpu_name(), features=_host_features(), opt=2 * optimise, jit=True
+        )
+        # LLVM's shared context would keep every constant that it has ever seen.
+        context = llvm.create_context()
+        module = llvm.parse_assembly(str(builder.module), context)
+        engine = llvm.create_mcjit_compiler(module, machine)
+        engine.finalize_object()
+        self.address: int = engine.get_function_address("entry")
+        weakref.finalize(self, _release, engine, context).atexit = False
+
+
+def _release(engine: llvm.ExecutionEngine, context: llvm.ContextRef) -> None:
+    engine.close()
+    context.close()
+
+
+def finish(builder: ir.IRBuilder) -> int:
+    """Compile the function for the life of the process, and return its address."""
+    _kept.append(code := Code(builder))
+    return code.address
 
 
 @cache

@@ -10,6 +10,9 @@ from pytensor.scalar.basic import ScalarOp
 
 from pymc_igsmc.scalar.expressions import Expressions
 
+# The mark of a comparison that only picks between two forms of one smooth function.
+SEAMLESS = "seamless"
+
 # Primitives that PyTensor differentiates for us, by the names that the C library has for them.
 SMOOTH = {
     "div": pt.true_div,
@@ -72,7 +75,7 @@ def _softplus(e: Expressions, x: int) -> int:
     # Two branches, since the usual max(x, 0) + ... form has the wrong derivative at 0.
     left = e("log1p", e("exp", x))
     right = e("add", x, e("log1p", e("exp", e("neg", x))))
-    return e("select", e("lt", x, e.zero), left, right)
+    return e("select", e("lt", x, e.zero, data=SEAMLESS), left, right)
 
 
 def _digamma(e: Expressions, x: int) -> int:

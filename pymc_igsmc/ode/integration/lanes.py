@@ -3,6 +3,9 @@
 Explicit vectors always become SIMD instructions, and they treat every lane alike, so a particle's
 result cannot depend on the lane it is in. Arithmetic mixes lanes with floats. A comparison gives
 an integer with one bit for each lane.
+
+What happens to one particle at a time, such as a dose, is written on a `Lane`: a pointer that
+reads and writes that particle's floats among the vectors.
 """
 
 import operator
@@ -15,15 +18,18 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from pymc_igsmc.ode.plan import PLAN
+from pymc_igsmc.ode.integration.plan import PLAN
 from pymc_igsmc.scalar import vector_math as vm
 
 LANES = vm.LANES
 Lanes = Any
+Lane = Any
 Pointer = Any
 
 # Helpers are only ever called from compiled code, and allocate nothing.
 helper = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy", _nrt=False)
+# Numba optimises a function's code again for each caller above it, which takes a second a level.
+inlined = numba.njit(inline="always", error_model="numpy")
 
 
 class LanesType(types.Type):
@@ -31,7 +37,13 @@ class LanesType(types.Type):
         super().__init__(name="igsmc_lanes")
 
 
-lanes = LanesType()
+class LaneType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="igsmc_lane")
+
+
+lanes, one_lane = LanesType(), LaneType()
+ALIGNMENT = 8 * LANES
 _BITS = ir.IntType(LANES)
 _ONE = vm.integers(1023 << 52)  # the bits of 1.0
 
@@ -40,6 +52,39 @@ _ONE = vm.integers(1023 << 52)  # the bits of 1.0
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, vm.DOUBLES)
+
+
+@register_model(LaneType)
+class _LaneModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, ir.ArrayType(vm.DOUBLE, LANES).as_pointer())
+
+
+def _element(context: Any, b: Any, signature: Any, args: Any) -> Any:
+    index = context.cast(b, args[1], signature.args[1], types.int64)
+    return b.gep(args[0], [index, vm.INTEGER(0)])
+
+
+@type_callable(operator.getitem)
+def _(context: Any) -> Callable:
+    return lambda lane, index: types.float64 if lane == one_lane else None
+
+
+@type_callable(operator.setitem)
+def _(context: Any) -> Callable:
+    return lambda lane, index, value: types.void if lane == one_lane else None
+
+
+@lower_builtin(operator.getitem, LaneType, types.Integer)
+def _read(context: Any, b: Any, signature: Any, args: Any) -> Any:
+    return b.load(_element(context, b, signature, args))
+
+
+@lower_builtin(operator.setitem, LaneType, types.Integer, types.Any)
+def _write(context: Any, b: Any, signature: Any, args: Any) -> Any:
+    value = context.cast(b, args[2], signature.args[2], types.float64)
+    b.store(value, _element(context, b, signature, args))
+    return context.get_dummy_value()
 
 
 def _vectors(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
@@ -154,19 +199,48 @@ def _from_address(kind: Any) -> Any:
 
 
 lanes_at = _from_address(types.CPointer(lanes))
+lane_at = _from_address(one_lane)
 floats_at = _from_address(types.CPointer(types.float64))
 integers_at = _from_address(types.CPointer(types.int64))
 plan_at = _from_address(numba.from_dtype(PLAN))
 
 
 @intrinsic
-def by_lane(context: Any, pointer: Any, lane: Any) -> Any:
-    """A pointer to floats at which element ``i * LANES`` is that lane of ``pointer[i]``."""
+def by_lane(context: Any, pointer: Any, index: Any) -> Any:
+    """One lane of the vectors that start at a pointer."""
 
     def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
-        return b.gep(b.bitcast(args[0], vm.DOUBLE.as_pointer()), [args[1]])
+        first = b.gep(b.bitcast(args[0], vm.DOUBLE.as_pointer()), [args[1]])
+        return b.bitcast(first, context.get_value_type(one_lane))
 
-    return types.CPointer(types.float64)(pointer, types.int64), emit
+    return one_lane(pointer, types.int64), emit
+
+
+@intrinsic
+def all_lanes(context: Any, lane: Any) -> Any:
+    """The vectors that a lane is part of, which start at a multiple of their size."""
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        address = b.and_(b.ptrtoint(args[0], vm.INTEGER), vm.INTEGER(-ALIGNMENT))
+        return b.inttoptr(address, vm.DOUBLES.as_pointer())
+
+    return types.CPointer(lanes)(lane), emit
+
+
+@intrinsic
+def address_of(context: Any, pointer: Any) -> Any:
+    return types.int64(pointer), lambda c, b, s, args: b.ptrtoint(args[0], vm.INTEGER)
+
+
+@intrinsic
+def call_hook(context: Any, function: Any, first: Any, second: Any, third: Any) -> Any:
+    """Call the compiled function at an address, which takes three integers and returns one."""
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(vm.INTEGER, [vm.INTEGER] * 3)
+        return b.call(b.inttoptr(args[0], kind.as_pointer()), args[1:])
+
+    return types.int64(*[types.int64] * 4), emit
 
 
 @intrinsic

@@ -1,7 +1,7 @@
-"""Machine code for a right-hand side and its sensitivity equations.
+"""Machine code for a list of expressions and their sensitivities.
 
 Every generated function is ``void f(lanes *z, lanes *parameters, lanes *out, int64 *table,
-int64 count)``. It writes the derivatives of the states to the start of ``out``. A function of
+int64 count)``. It writes the expressions' values to the start of ``out``. A function of
 order k > 0 then loops over ``count`` rows of ``table``, each a combination of k directions:
 
     column 0              where in ``out`` the result goes
@@ -11,13 +11,12 @@ order k > 0 then loops over ``count`` rows of ``table``, each a combination of k
 So the size of the code does not grow with the number of directions.
 """
 
-import threading
 from collections.abc import Sequence
 
 from llvmlite import ir
 
-from pymc_igsmc.ode.derivatives import differentiate
-from pymc_igsmc.ode.equations import Equations
+from pymc_igsmc.ode.equations.system import Equations
+from pymc_igsmc.ode.equations.variables import KINDS, Column
 from pymc_igsmc.scalar import native
 from pymc_igsmc.scalar import vector_math as vm
 from pymc_igsmc.scalar.expressions import Operation
@@ -25,20 +24,11 @@ from pymc_igsmc.scalar.expressions import Operation
 # LLVM's optimising back end takes more than linear time over one long block of code.
 _LARGEST_OPTIMISED = 4000
 
-_compiled: dict[tuple, int] = {}
-_lock = threading.Lock()
 
-
-def compile_function(equations: Equations, directions: Sequence[frozenset[int]]) -> int:
-    """The address of the function whose directions may move the given sets of parameters."""
-    key = (equations.key, *directions)
-    with _lock:
-        if key not in _compiled:
-            outputs = equations.outputs
-            for k, parameters in enumerate(directions):
-                outputs = differentiate(equations.expressions, outputs, k, parameters)
-            _compiled[key] = _Writer(equations, len(directions)).write(outputs)
-        return _compiled[key]
+def generate(
+    equations: Equations, values: Sequence[int], tangents: Sequence[int], order: int
+) -> native.Code:
+    return _Writer(equations, order).write(values, tangents)
 
 
 class _Writer:
@@ -55,30 +45,29 @@ class _Writer:
         # Only sensitivities get fused multiply-adds, so the states have the same bits at any order.
         self.fuse = False
         # Where the variables are, by kind and by the directions of differentiation.
-        self.sources = {
-            ("state", 0): self.function.args[0],
-            ("parameter", 0): self.function.args[1],
-        }
+        z, p = self.function.args[:2]
+        self.sources = {(kind, 0): self._at(p, at) for kind, at in equations.places.items()}
+        self.sources["state", 0] = z
 
-    def write(self, outputs: list[int]) -> int:
-        self._store(self.equations.outputs, self.function.args[2])
+    def write(self, values: Sequence[int], tangents: Sequence[int]) -> native.Code:
+        self._store(values, self.function.args[2])
         if self.order:
-            self._hoist(outputs)
-            self._loop(outputs)
-        return native.finish(self.builder, len(self.values) <= _LARGEST_OPTIMISED)
+            self._hoist(tangents)
+            self._loop(tangents)
+        return native.Code(self.builder, len(self.values) <= _LARGEST_OPTIMISED)
 
-    def _hoist(self, outputs: list[int]) -> None:
+    def _hoist(self, outputs: Sequence[int]) -> None:
         """Compute before the loop all that is the same for every direction."""
         e = self.equations.expressions
         for expression in e.needed(outputs):
             name, args, data = e.operations[expression]
-            is_tangent = name in ("state", "parameter") and data[1]
+            is_tangent = name in (*KINDS, "gather") and data[1]
             if not is_tangent and all(arg in self.values for arg in args):
                 self._emit(expression)
 
-    def _loop(self, outputs: list[int]) -> None:
+    def _loop(self, outputs: Sequence[int]) -> None:
         b, n_subsets = self.builder, 2**self.order
-        z, _, out, table, count = self.function.args
+        out, table, count = self.function.args[2:]
         # A window onto this array is any unit vector, or zeros for an index one past the end.
         zeros = (0.0,) * (self.equations.n_parameters + 1)
         unit = self._at(self._table((*zeros, 1.0, *zeros)), len(zeros))
@@ -87,12 +76,13 @@ class _Writer:
             row = b.gep(table, [b.mul(counter, vm.INTEGER(n_subsets + self.order))])
             columns = [b.load(self._at(row, i)) for i in range(n_subsets + self.order)]
             for subset in range(1, n_subsets):
-                self.sources["state", subset] = b.gep(z, [columns[subset]])
+                for kind in ("state", "inflow"):
+                    self.sources[kind, subset] = b.gep(self.sources[kind, 0], [columns[subset]])
             for k in range(self.order):
                 self.sources["parameter", 1 << k] = b.gep(unit, [b.neg(columns[n_subsets + k])])
             self._store(outputs, b.gep(out, [columns[0]]))
 
-    def _store(self, outputs: list[int], destination: ir.Value) -> None:
+    def _store(self, outputs: Sequence[int], destination: ir.Value) -> None:
         for i, output in enumerate(outputs):
             for expression in self.equations.expressions.needed([output], known=self.values):
                 self._emit(expression)
@@ -120,15 +110,17 @@ class _Writer:
         args = [self.values[arg] for arg in operation.args]
         if name == "constant":
             return vm.doubles(data)
-        if name in ("state", "parameter"):
+        if name in KINDS:
             loaded = b.load(self._at(self.sources[name, data[1]], data[0]), align=8)
             return loaded if loaded.type == vm.DOUBLES else vm.splat(b, loaded)
         if name == "log":
             return vm.unless_negative(b, args[0], self._log_of_size(operation.args[0]))
         if name == "pow":
             return self._power(*operation.args)
-        if name == "take":
-            return self._take(data, *args)
+        if name in ("take", "gather"):
+            column, directions = data
+            index = vm.intrinsic(b, "minnum", vm.intrinsic(b, "maxnum", *args, 0), len(column) - 1)
+            return self._entry(column, b.fptosi(index, vm.INTEGERS), directions)
         if name == "search":
             return self._search(*data, *args)
         return native.operation(b, name, *args, fuse=self.fuse)
@@ -151,22 +143,25 @@ class _Writer:
         self.powers[base, exponent] = value
         return value
 
-    def _gather(self, values: tuple[float, ...], index: ir.Value) -> ir.Value:
-        b, table = self.builder, self._table(values)
+    def _entry(self, column: Column, index: ir.Value, directions: int = 0) -> ir.Value:
+        b = self.builder
+        if isinstance(column, tuple):
+            table = self._table(column)
+        else:
+            table = b.bitcast(self.sources["parameter", directions], vm.DOUBLE.as_pointer())
+            index = b.add(b.mul(index, vm.integers(column.step)), vm.integers(column.start))
+            if not directions:  # each lane has its own parameters, and all share a direction
+                own = ir.Constant(vm.INTEGERS, list(range(vm.LANES)))
+                index = b.add(b.mul(index, vm.integers(vm.LANES)), own)
         return vm.lane_by_lane(b, lambda i: b.load(b.gep(table, [i])), index)
 
-    def _take(self, values: tuple[float, ...], index: ir.Value) -> ir.Value:
-        b = self.builder
-        inside = vm.intrinsic(b, "minnum", vm.intrinsic(b, "maxnum", index, 0), len(values) - 1)
-        return self._gather(values, b.fptosi(inside, vm.INTEGERS))
-
-    def _search(self, side: str, knots: tuple[float, ...], x: ir.Value) -> ir.Value:
-        """Bisection without branches. NaN pads the knots, since no number is beyond it."""
-        b, depth = self.builder, len(knots).bit_length()
-        padded = knots + (float("nan"),) * (2**depth - len(knots))
-        count = vm.integers(0)
-        for stride in (2**k for k in reversed(range(depth))):
-            knot = self._gather(padded, b.add(count, vm.integers(stride - 1)))
-            passed = b.fcmp_ordered("<" if side == "left" else "<=", knot, x)
+    def _search(self, side: str, knots: Column, x: ir.Value) -> ir.Value:
+        """Bisection without branches."""
+        b, count, last = self.builder, vm.integers(0), vm.integers(len(knots) - 1)
+        for stride in (2**k for k in reversed(range(len(knots).bit_length()))):
+            index = b.add(count, vm.integers(stride - 1))
+            inside = b.icmp_signed("<=", index, last)
+            knot = self._entry(knots, b.select(inside, index, last))
+            passed = b.and_(inside, b.fcmp_ordered("<" if side == "left" else "<=", knot, x))
             count = b.select(passed, b.add(count, vm.integers(stride)), count)
         return b.sitofp(count, vm.DOUBLES)

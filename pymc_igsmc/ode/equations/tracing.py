@@ -1,6 +1,7 @@
 """Unroll a PyTensor graph into scalar expressions."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
@@ -17,7 +18,8 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_igsmc.graph import structure
-from pymc_igsmc.ode.elementary import lower
+from pymc_igsmc.ode.equations.elementary import lower
+from pymc_igsmc.ode.equations.variables import column_of, entry
 from pymc_igsmc.scalar.expressions import Expressions
 
 
@@ -139,25 +141,28 @@ class Tracer:
         e = self.e
 
         def pick(at: int, column: list[int]) -> int:
-            at = e("select", e("lt", at, e.zero), e("add", at, e.constant(len(column))), at)
-            values = tuple(e.value(entry) for entry in column)
-            if None not in values:
-                return e("take", at, data=values)
-            result = column[0]
-            for k, entry in enumerate(column[1:], 1):
-                result = e("select", e("le", e.constant(k), at), entry, result)
-            return result
+            length = e.constant(len(column))
+            at = e("select", e("lt", at, e.zero), e("add", at, length), at)
+            if (stored := column_of(e, column)) is not None:
+                result = entry(e, stored, at)
+            else:
+                result = column[0]
+                for k, value in enumerate(column[1:], 1):
+                    result = e("select", e("le", e.constant(k), at), value, result)
+            inside = e("mul", e("le", e.zero, at), e("lt", at, length))
+            return e("select", inside, result, e.constant(math.nan))
 
         at, columns = index[0].expressions, table.reshape(len(table), -1).T.tolist()
         picked = [[pick(i, column) for column in columns] for i in at.ravel().tolist()]
         return np.array(picked).reshape(at.shape + table.shape[1:])
 
     def _search(self, knots: Any, x: np.ndarray, side: str) -> np.ndarray:
-        if isinstance(knots, Traced):
+        knots = self._expressions(knots)
+        stored = column_of(self.e, knots.tolist())
+        if stored is None:
             compare = self._scalar(ps.lt if side == "left" else ps.le)
-            return self._reduce(ps.add, _each(compare, knots.expressions, x[..., None]), (x.ndim,))
-        data = (side, tuple(np.asarray(knots, dtype=float).tolist()))
-        return _each(lambda value: self.e("search", value, data=data), x)
+            return self._reduce(ps.add, _each(compare, knots, x[..., None]), (x.ndim,))
+        return _each(lambda value: self.e("search", value, data=(side, stored)), x)
 
 
 def _each(function: Callable[..., int], *arrays: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_igsmc.ode.lanes import (
+from pymc_igsmc.ode.integration.lanes import (
     Lanes,
     Pointer,
     absolute,
@@ -20,8 +20,10 @@ from pymc_igsmc.ode.lanes import (
     shift,
     smaller,
     spread,
+    where,
 )
-from pymc_igsmc.ode.plan import CALL_SIZE, EARLIEST, LATEST, NOW, STEP
+from pymc_igsmc.ode.integration.linear import factorise, substitute
+from pymc_igsmc.ode.integration.plan import CALL_SIZE, EARLIEST, LATEST, NOW, STEP, TRIES
 
 
 def _triangle(*rows: list[float]) -> np.ndarray:
@@ -85,8 +87,8 @@ _RODAS_CARRIED = _triangle(
 )
 # fmt: on
 
-# Scratch space, in multiples of the length of z. The stiff method adds a Jacobian to it.
-STAGES = 11
+# Easy solves end before this many steps, and so never pay for the sensitivities' own probe.
+_PROBE_AFTER = 64
 
 
 @helper
@@ -140,55 +142,20 @@ def explicit_step(
         z1[i], k2[i] = z[i] + h * (early + k5[i] * a[6, 4] + k6[i] * a[6, 5]), known + k6[i] * e[5]
     slope(plan, clock, _TSIT_TIMES[6], z1, p, f1)
 
-    # The last two stages are at the same time, so their difference probes the Jacobian.
-    rise, run = spread(0.0), spread(1e-300)
-    for i in range(plan.n_states):
-        weight = rough_inverse(absolute(z[i]) + absolute(z1[i]) + 1e-300)
-        rise = rise + absolute(f1[i] - k6[i]) * weight
-        run = run + absolute(z1[i] - error[i]) * weight
+    # The last two stages are at the same time, so their difference probes the Jacobian. A fast
+    # mode that the states leave at rest shows in the sensitivities alone.
+    rate, long = spread(0.0), clock[TRIES] > _PROBE_AFTER
+    for part in range(2 if plan.order and long else 1):
+        rise, run = spread(0.0), spread(1e-300)
+        for i in range(part * plan.n_states, n if part else plan.n_states):
+            weight = rough_inverse(absolute(z[i]) + absolute(z1[i]) + 1e-300)
+            rise = rise + absolute(f1[i] - k6[i]) * weight
+            run = run + absolute(z1[i] - error[i]) * weight
+        rate = where(long if part else -1, larger(h * rise * rough_inverse(run), rate), rate)
 
     for i in range(n):
         error[i] = h * (k2[i] + f1[i] * e[6])
-    return h * rise * rough_inverse(run)
-
-
-@helper
-def _factorise(plan: Any, matrix: Pointer, diagonal: Lanes) -> None:
-    """Replace J, stored by columns, with the LU factors of ``diagonal * I - J``.
-
-    Lanes cannot pivot apart, so none does. A poor pivot shows in the error estimate, and the
-    shorter step that follows makes the matrix diagonally dominant.
-    """
-    size = plan.n_states
-    rows, columns = integers_at(plan.factor_rows), integers_at(plan.factor_columns)
-    for i in range(size):
-        for at in range(rows[2 * i], rows[2 * i + 2]):
-            matrix[columns[at] * size + i] = 0.0 - matrix[columns[at] * size + i]
-        matrix[i * size + i] = matrix[i * size + i] + diagonal
-        for at in range(rows[2 * i], rows[2 * i + 1]):
-            j = columns[at]
-            multiple = matrix[j * size + i] * matrix[j * size + j]
-            matrix[j * size + i] = multiple
-            for above in range(rows[2 * j + 1] + 1, rows[2 * j + 2]):
-                column = columns[above] * size
-                matrix[column + i] = matrix[column + i] - multiple * matrix[column + j]
-        matrix[i * size + i] = 1.0 / matrix[i * size + i]
-
-
-@helper
-def _substitute(plan: Any, factors: Pointer, x: Pointer) -> None:
-    size = plan.n_states
-    rows, columns = integers_at(plan.factor_rows), integers_at(plan.factor_columns)
-    for i in range(size):
-        total = x[i]
-        for at in range(rows[2 * i], rows[2 * i + 1]):
-            total = total - factors[columns[at] * size + i] * x[columns[at]]
-        x[i] = total
-    for i in range(size - 1, -1, -1):
-        total = x[i]
-        for at in range(rows[2 * i + 1] + 1, rows[2 * i + 2]):
-            total = total - factors[columns[at] * size + i] * x[columns[at]]
-        x[i] = total * factors[i * size + i]
+    return rate
 
 
 @helper
@@ -206,54 +173,48 @@ def stiff_step(
     """A Rosenbrock step on the states and sensitivities together, with their exact Jacobian.
 
     That Jacobian is block triangular with the states' own on its diagonal. So one small
-    factorisation serves all, and each order is solved after those below it. In memory, ``z`` is
-    followed by the stage being solved for and by an identity matrix, where generated code reads
-    the changes to differentiate along.
+    factorisation serves all, and each order is solved after those below it.
     """
     size, h = plan.n_states, clock[STEP]
     n, per_step = size * plan.n_blocks, 1.0 / h
     first_block = integers_at(plan.first_block)
-    change, coupling, drift = shift(z, n), shift(k, 8 * n), shift(k, 9 * n)
-    # The call for order 0 writes the slope, the Jacobian and the slope's derivative in time.
-    jacobian = shift(k, STAGES * n + size)
+    coupling, drift = shift(k, 8 * n), shift(k, 9 * n)
+    change, jacobian = shift(clock, plan.at_change), shift(clock, plan.at_jacobian)
+    factors = shift(clock, plan.at_factors)
 
-    p[0] = smaller(larger(clock[NOW], clock[EARLIEST]), clock[LATEST])
-    for i in range(n):
-        change[i] = spread(0.0)
-    invoke(integers_at(plan.couplings), z, p, shift(jacobian, -size))
-    for order in range(1, 1 if plan.autonomous else plan.order + 1):
-        invoke(shift(integers_at(plan.drifts), order * CALL_SIZE), z, p, drift)
-    for i in range(size):
-        drift[i] = jacobian[size * size + i]
-    _factorise(plan, jacobian, per_step * (1 / _GAMMA))
+    p[0] = start = smaller(larger(clock[NOW], clock[EARLIEST]), clock[LATEST])
+    invoke(integers_at(plan.couplings), z, p, jacobian)
+    if not plan.autonomous:
+        for order in range(1, plan.order + 1):
+            invoke(shift(integers_at(plan.drifts), order * CALL_SIZE), z, p, drift)
+        for i in range(size):
+            drift[i] = jacobian[size * (1 + plan.n_colours) + i]
+    factorise(plan, jacobian, per_step * (1 / _GAMMA), factors, change)
 
-    start = p[0]
     for stage in range(8):
-        if stage:
-            for i in range(n):
-                total = z[i]
-                for j in range(stage):
-                    total = total + k[j * n + i] * _RODAS_POINTS[stage, j]
-                z1[i] = total
-                change[i] = spread(0.0)
-            slope(plan, clock, _RODAS_TIMES[stage], z1, p, f1)
-        p[0] = start
-        stage_slope, time_step = f1 if stage else f, h * _RODAS_DRIFTS[stage]
-        for order in range(plan.order + 1):
-            if order:
-                invoke(shift(integers_at(plan.couplings), order * CALL_SIZE), z, p, coupling)
-            for i in range(first_block[order] * size, first_block[order + 1] * size):
-                total = spread(0.0)
-                for j in range(stage):
-                    total = total + k[j * n + i] * _RODAS_CARRIED[stage, j]
-                total = stage_slope[i] + total * per_step + drift[i] * time_step
-                change[i] = total + coupling[i] if order else total
-            for block in range(first_block[order], first_block[order + 1]):
-                _substitute(plan, jacobian, shift(change, block * size))
+        x, points, carried = shift(k, stage * n), _RODAS_POINTS[stage], _RODAS_CARRIED[stage]
         for i in range(n):
-            k[stage * n + i] = change[i]
+            point, total = z[i], spread(0.0)
+            for j in range(stage):
+                point, total = point + k[j * n + i] * points[j], total + k[j * n + i] * carried[j]
+            z1[i], x[i] = point, total * per_step
+        if stage:
+            slope(plan, clock, _RODAS_TIMES[stage], z1, p, f1)
+        if stage < 5 and not plan.autonomous:
+            for i in range(n):
+                x[i] = x[i] + drift[i] * (h * _RODAS_DRIFTS[stage])
+        p[0], stage_slope = start, f1 if stage else f
+        for order in range(plan.order + 1):
+            first, last = first_block[order] * size, first_block[order + 1] * size
+            if order:
+                for i in range(first_block[order - 1] * size, first):
+                    change[i] = x[i]
+                invoke(shift(integers_at(plan.couplings), order * CALL_SIZE), z, p, coupling)
+            for i in range(first, last):
+                x[i] = x[i] + stage_slope[i] + coupling[i] if order else x[i] + stage_slope[i]
+            substitute(plan, factors, shift(x, first), first_block[order + 1] - first_block[order])
 
     for i in range(n):
-        error[i] = change[i]
-        z1[i] = z1[i] + change[i]
+        error[i] = k[7 * n + i]
+        z1[i] = z1[i] + error[i]
     slope(plan, clock, 1.0, z1, p, f1)

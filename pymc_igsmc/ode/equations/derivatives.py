@@ -1,0 +1,129 @@
+"""The sensitivity equations of every order, by one recursion.
+
+Differentiating the equations of order k along one more direction gives those of order k + 1.
+PyTensor supplies the partial derivatives of the elementary functions, and this module chains them.
+"""
+
+from collections.abc import Callable, Container, Sequence
+from functools import cache
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_igsmc.ode.equations.elementary import SMOOTH
+from pymc_igsmc.ode.equations.tracing import Traced, Tracer
+from pymc_igsmc.ode.equations.variables import TIME
+from pymc_igsmc.scalar.expressions import Expressions, Operation
+
+
+@cache
+def _partials(name: str, n_args: int) -> tuple[list[Variable], list[Variable]]:
+    args = [pt.dscalar() for _ in range(n_args)]
+    return args, pytensor.grad(SMOOTH[name](*args), args)
+
+
+def differentiate(
+    e: Expressions, outputs: Sequence[int], direction: int, parameters: Container[int]
+) -> list[int]:
+    """Differentiate along direction number ``direction``, which moves the given parameters."""
+    bit = 1 << direction
+
+    def seed(operation: Operation) -> int | None:
+        name, args, data = operation
+        if name in ("state", "inflow"):
+            return e.variable(name, data[0], data[1] | bit)
+        if name == "parameter" and data[1] == 0 and data[0] in parameters:
+            return e.variable(name, data[0], bit)
+        if name == "gather" and data[1] == 0 and any(i in parameters for i in data[0]):
+            return e(name, *args, data=(data[0], bit))
+        return None
+
+    return _propagate(e, outputs, seed)
+
+
+def couple(e: Expressions, outputs: Sequence[int], order: int) -> list[int]:
+    """Differentiate the equations of an order along a change of time and of the orders below.
+
+    At order 0, where there are none below, the change is one of the states.
+    """
+    bit = 1 << order
+
+    def seed(operation: Operation) -> int | None:
+        name, _, data = operation
+        if name == "state" and (data[1] != bit - 1 or not order):
+            return e.variable(name, data[0], data[1] | bit)
+        return e.variable(name, 0, bit) if operation == TIME else None
+
+    return _propagate(e, outputs, seed)
+
+
+def along(e: Expressions, outputs: Sequence[int], slopes: Sequence[int]) -> list[int]:
+    """The derivatives in time, along the solution of the equations with these slopes."""
+
+    def seed(operation: Operation) -> int | None:
+        if operation.name == "state":
+            return slopes[operation.data[0]]
+        return e.one if operation == TIME else None
+
+    return _propagate(e, outputs, seed)
+
+
+def error_bounds(e: Expressions, outputs: Sequence[int]) -> list[int]:
+    """How far each output may be off, from the states' errors and the rounding of time."""
+
+    def seed(operation: Operation) -> int | None:
+        if operation == TIME:
+            return e("mul", e("abs", e.variable("parameter", 0)), e.constant(2.0**-48))
+        return e.variable("error", operation.data[0]) if operation.name == "state" else None
+
+    return _propagate(e, outputs, seed, bound=True)
+
+
+def _propagate(
+    e: Expressions,
+    outputs: Sequence[int],
+    seed: Callable[[Operation], int | None],
+    bound: bool = False,
+) -> list[int]:
+    tangent: dict[int, int] = {}
+    for expression in e.needed(outputs):
+        operation = e.operations[expression]
+        tangents = [tangent[arg] for arg in operation.args]
+        if (own := seed(operation)) is not None:
+            tangent[expression] = own
+        elif any(t != e.zero for t in tangents):
+            tangent[expression] = _chain(e, operation.name, operation.args, tangents, bound)
+        else:
+            tangent[expression] = e.zero
+    return [tangent[output] for output in outputs]
+
+
+def _chain(
+    e: Expressions, name: str, args: Sequence[int], tangents: Sequence[int], bound: bool
+) -> int:
+    if bound and name in ("add", "sub", "neg", "abs"):
+        return e("add", *tangents) if len(args) == 2 else tangents[0]
+    if name in ("add", "sub", "neg"):
+        return e(name, *tangents)
+    if name == "select":
+        return e(name, args[0], *tangents[1:])
+    if name == "abs":
+        return e("select", e("lt", args[0], e.zero), e("neg", tangents[0]), tangents[0])
+    if name == "mul":
+        partials = [args[1], args[0]]
+    elif name in SMOOTH:
+        inputs, outputs = _partials(name, len(args))
+        given = {x: Traced(np.array(arg)) for x, arg in zip(inputs, args, strict=True)}
+        partials = [int(partial) for partial in Tracer(e).trace(outputs, given)]
+    else:  # comparisons, rounding and table look-ups are constant almost everywhere
+        return e.zero
+    # A partial derivative can be infinite at a point that solutions start from or rest at, as
+    # for x**n or sqrt(x) at 0. Counting it as zero there leaves the integral unchanged.
+    result = e.zero
+    for partial, tangent in zip(partials, tangents, strict=True):
+        if tangent != e.zero:
+            partial = e.finite_or_zero(partial)
+            result = e("add", result, e("mul", e("abs", partial) if bound else partial, tangent))
+    return result

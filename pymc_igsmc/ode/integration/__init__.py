@@ -1,0 +1,1 @@
+"""The compiled integrator: lanes, steps, linear algebra, jumps and steady states."""

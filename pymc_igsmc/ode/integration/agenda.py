@@ -1,0 +1,172 @@
+"""All that happens to a lane at a stop, in order: switches, then records and what is pending."""
+
+import math
+from typing import Any
+
+from pymc_igsmc.ode.integration import plan as P
+from pymc_igsmc.ode.integration.crossings import cross, measure, next_edge, settle
+from pymc_igsmc.ode.integration.dosing import (
+    begin_train,
+    formula,
+    give,
+    push,
+    record_at,
+    remove,
+    set_delays,
+)
+from pymc_igsmc.ode.integration.jumps import carry, evaluate, fire, note_delays, set_time
+from pymc_igsmc.ode.integration.lanes import Lane, floats_at, inlined, integers_at, shift
+from pymc_igsmc.ode.integration.steady import approach_rest, begin_history, end_round
+from pymc_igsmc.ode.integration.stops import aim, observe, slack
+
+# Where the next thing comes from, if not from a place in the list of what is pending.
+_RECORDS, _INPUT_TIMES = -1, -2
+# Each dose and each switch at a known time adds this share to the steps that a solve may take.
+_CREDIT = 0.01
+_MOST_SWITCHES_A_STEP = 100
+
+
+@inlined
+def _begin(plan: Any, lane: Lane) -> None:
+    for order in range(min(plan.order, 1), plan.order + 1 if plan.n_formulas else 0):
+        evaluate(plan, lane, plan.formula_calls, order, plan.at_formulas)
+    start = plan.t0 + formula(plan, lane, plan.start_delay, P.FIRST)
+    set_time(plan, lane, start)
+    for number in range(int(lane[P.NEXT_RECORD]), int(lane[P.LAST_RECORD])):
+        if record_at(plan, number)[P.DELAY] < 0:
+            break
+        due = push(plan, lane, number, P.ARRIVAL, 0.0, 1.0)[P.DUE]
+        lane[P.NEXT_RECORD] += 1
+        lane[P.N_PENDING] -= due == math.inf  # never
+        start = math.nan if math.isnan(due) else start
+    if not math.isfinite(start):
+        lane[P.FAILURE] = P.Status.NOT_FINITE.value
+    for block in range(plan.n_blocks):
+        lane[plan.at_delays + block] = formula(plan, lane, plan.start_delay, block)
+    note_delays(plan, lane)
+
+
+@inlined
+def _next(plan: Any, lane: Lane) -> tuple[int, float]:
+    """Where the next thing comes from, and its time. Of those that are due, the rank decides."""
+    due = lane[P.NOW] + slack(plan, lane[P.NOW])
+    first, soonest, lowest = 0, math.inf, math.inf
+    in_history = lane[P.SEEKING] == P.OF_A_DOSE
+    for place in range(int(lane[P.N_HIDDEN]) if in_history else -2, int(lane[P.N_PENDING])):
+        if place == _INPUT_TIMES:
+            if plan.n_times:
+                continue
+            when = floats_at(int(lane[P.INPUTS]))[plan.n_inputs + int(lane[P.N_OBSERVED])]
+            rank = -P.LAST_RANK if plan.observes_first else P.LAST_RANK
+        elif place == _RECORDS:
+            if lane[P.NEXT_RECORD] == lane[P.LAST_RECORD]:
+                continue
+            record = record_at(plan, int(lane[P.NEXT_RECORD]))
+            when, rank = record[P.WHEN], record[P.RANK]
+        else:
+            entry = shift(lane, plan.at_pending + place * P.ENTRY_SIZE)
+            when, rank = entry[P.DUE], record_at(plan, int(entry[P.RECORD]))[P.RANK]
+            rank = P.LAST_RANK if entry[P.PHASE] == P.ROUND else rank
+        if max(when, due) < max(soonest, due) or (
+            max(when, due) == max(soonest, due) and rank < lowest
+        ):
+            first, soonest, lowest = place, when, rank
+    return first, soonest
+
+
+@inlined
+def _perform(plan: Any, lane: Lane, place: int, when: float) -> int:
+    """Do one thing up to its jump. Return 0 for none, 1 for one, and 2 for one in time itself."""
+    number, phase, repeat, limit = int(lane[P.NEXT_RECORD]), P.ARRIVAL, 0.0, 0.0
+    if place == _RECORDS:
+        lane[P.NEXT_RECORD] += 1
+    elif place >= 0:
+        entry = shift(lane, plan.at_pending + place * P.ENTRY_SIZE)
+        number, phase = int(entry[P.RECORD]), int(entry[P.PHASE])
+        repeat, limit = entry[P.REPEAT], entry[P.LIMIT]
+        remove(plan, lane, place)
+    kind, target = P.OBSERVE, int(lane[P.N_OBSERVED])
+    if place != _INPUT_TIMES:
+        kind, target = int(record_at(plan, number)[P.KIND]), int(record_at(plan, number)[P.TARGET])
+    if kind == P.RESTART:
+        lane[P.JUMPED] = 1.0
+        return 0
+    if phase == P.ARRIVAL and when < lane[P.NOW] - 2 * slack(plan, lane[P.NOW]):
+        lane[P.FAILURE] = P.Status.IMPOSSIBLE_SCHEDULE.value
+    if kind == P.OBSERVE:
+        lane[P.N_OBSERVED] += 1
+        lane[plan.at_delays] = 0.0
+        if place == _INPUT_TIMES and plan.moves and when < math.inf:
+            for block in range(1, plan.n_blocks):
+                own = block <= plan.n_directions
+                own = own and integers_at(plan.directions)[block - 1] == plan.n_inputs + target
+                lane[plan.at_delays + block] = own
+            note_delays(plan, lane)
+        if not lane[plan.at_delays]:
+            observe(plan, lane, target)
+            return 0
+    else:
+        set_delays(plan, lane, number, phase, repeat)
+    carry(plan, lane, 1.0)
+    lane[P.SINCE] = lane[P.NOW]
+    if phase == P.ROUND:
+        end_round(plan, lane, number)
+    elif phase != P.ARRIVAL:
+        give(plan, lane, number, phase, repeat, limit)
+        lane[P.ALLOWANCE] += _CREDIT * plan.max_steps
+    elif kind == P.OBSERVE:
+        observe(plan, lane, target)
+    elif kind == P.DOSE:
+        begin_train(plan, lane, number, 0.0)
+    elif kind == P.STEADY:
+        begin_history(plan, lane, number)
+    else:
+        fire(plan, lane, target)
+    return 2 if kind == P.STEADY and (phase == P.ARRIVAL or phase == P.ROUND) else 1
+
+
+@inlined
+def attend(plan: Any, lane: Lane) -> int:
+    """Return how the lane goes on, or how its solve has ended."""
+    lane[P.JUMPED], lane[P.AIM], lane[plan.at_parameters] = 0.0, math.inf, lane[P.NOW]
+    edge, lane[P.CROSSED] = int(lane[P.CROSSED]) - 1, 0.0
+    lane[P.N_ROOTS] += edge >= 0
+    jump, in_a_row = 0, 0
+    if not lane[P.BEGUN]:
+        _begin(plan, lane)
+        jump = 2
+    elif plan.n_switches:
+        measure(plan, lane)
+    while not lane[P.FAILURE]:
+        if jump:
+            settle(plan, lane, jump == 1)
+            carry(plan, lane, -1.0)
+            jump, lane[P.BEGUN] = 0, 1.0
+            continue
+        if edge >= 0:
+            cross(plan, lane, edge)
+            edge = -1
+            continue
+        if lane[P.N_OBSERVED] == lane[P.N_TIMES]:
+            return P.Status.SUCCESS.value
+        edge, stop = next_edge(plan, lane)
+        if stop <= lane[P.NOW]:
+            in_a_row += 1
+            lane[P.N_SWITCHES] += 1
+            endless = lane[P.N_SWITCHES] > _MOST_SWITCHES_A_STEP * max(plan.max_steps, 10_000)
+            if endless or in_a_row > 1000 + 4 * plan.n_switches:
+                return P.Status.ENDLESS_EVENTS.value
+            at_the_end = lane[P.SEEKING] == P.AT_THE_END  # where switches must cease
+            lane[P.ALLOWANCE] += -1.0 if at_the_end else _CREDIT * plan.max_steps
+            continue
+        edge = -1
+        place, when = _next(plan, lane)
+        if when == math.inf:
+            lane[P.SEEKING] = max(lane[P.SEEKING], P.AT_THE_END)
+        due = approach_rest(plan, lane) if min(when, stop) == math.inf else when
+        if due <= lane[P.NOW] + slack(plan, lane[P.NOW]) and not lane[P.FAILURE]:
+            jump = _perform(plan, lane, place, when)
+        elif not lane[P.FAILURE]:
+            aim(lane, due if due <= stop + slack(plan, stop) else stop)
+            return P.RESTARTED if lane[P.JUMPED] else P.RUNNING
+    return int(lane[P.FAILURE])

@@ -1,0 +1,148 @@
+"""Changing a switch's mode: when the solution crosses its edge, and when a jump moves it.
+
+Between such changes the equations see the modes and not the comparisons, and so are smooth.
+"""
+
+import math
+from typing import Any
+
+from pymc_igsmc.ode.integration import plan as P
+from pymc_igsmc.ode.integration.jumps import carry, evaluate, fire, note_delays
+from pymc_igsmc.ode.integration.lanes import Lane, helper, integers_at, shift
+from pymc_igsmc.ode.integration.stops import precision, slack
+
+# What is held of each condition. One that has just turned true is _DUE until its event has run.
+_FALSE, _TRUE, _DUE = 0.0, 1.0, 2.0
+_MOST_CASCADES = 1000
+
+
+@helper
+def measure(plan: Any, lane: Lane) -> None:
+    """Measure the switches at the lane's state, as they are."""
+    evaluate(plan, lane, plan.switch_calls, P.MEASURE, plan.at_trial)
+    for i in range(plan.n_switches * P.SWITCH_SIZE):
+        lane[plan.at_measured + i] = lane[plan.at_trial + i]
+
+
+@helper
+def _update_modes(plan: Any, lane: Lane, anew: bool) -> bool:
+    """Give each switch that a jump has moved the mode of its new position. Return if any changed."""
+    evaluate(plan, lane, plan.switch_calls, P.MEASURE, plan.at_trial)
+    changed = classified = False
+    for k in range(plan.n_switches):
+        new = shift(lane, plan.at_trial + k * P.SWITCH_SIZE)
+        old = shift(lane, plan.at_measured + k * P.SWITCH_SIZE)
+        modes = shift(lane, plan.at_modes + 2 * k)
+        mode, sliding = modes[0], modes[1]
+        both_nan = math.isnan(new[P.POSITION]) and math.isnan(old[P.POSITION])
+        if anew or (new[P.POSITION] != old[P.POSITION] and not both_nan):
+            if not classified:
+                evaluate(plan, lane, plan.switch_calls, P.CLASSIFY, plan.at_values)
+            mode, sliding, classified = lane[plan.at_values + k], 0.0, True
+            changed = True
+        elif sliding:
+            if new[P.DISTANCE] < 0 or new[P.DISTANCE + P.EDGE_SIZE] < 0:
+                mode, sliding, changed = mode + (new[P.DISTANCE] >= 0), 0.0, True
+        elif mode == P.ON_EDGE and integers_at(plan.switches)[k] & P.ON_STATE and new[P.SPEED]:
+            mode, changed = 1.0 * (new[P.SPEED] > 0), True
+        modes[0], modes[1] = mode, sliding
+        for i in range(P.SWITCH_SIZE):
+            old[i] = new[i]
+    return changed
+
+
+@helper
+def settle(plan: Any, lane: Lane, fires: bool) -> None:
+    """After a jump, bring the modes up to date and run the events that it sets off."""
+    if not plan.n_switches + plan.n_conditions:
+        return
+    held, conditions = shift(lane, plan.at_held), shift(lane, plan.at_values + plan.n_switches)
+    for turn in range(_MOST_CASCADES):
+        if _update_modes(plan, lane, turn == 0 and not lane[P.BEGUN]):
+            continue
+        if not plan.n_conditions:
+            return
+        evaluate(plan, lane, plan.switch_calls, P.CLASSIFY, plan.at_values)
+        first = -1
+        for k in range(plan.n_conditions - 1, -1, -1):
+            if held[k] != _DUE:
+                rises = conditions[k] != 0 and held[k] == _FALSE and fires
+                held[k] = _DUE if rises else 1.0 * (conditions[k] != 0)
+            first = k if held[k] == _DUE else first
+        if first < 0:
+            return
+        held[first] = _TRUE
+        fire(plan, lane, first)
+    lane[P.FAILURE] = P.Status.ENDLESS_EVENTS.value
+
+
+@helper
+def next_edge(plan: Any, lane: Lane) -> tuple[int, float]:
+    """The edge that comes first of those whose time is known, and that time."""
+    first, soonest = -1, math.inf
+    for edge in range(2 * plan.n_switches):
+        own = shift(lane, plan.at_measured + edge // 2 * P.SWITCH_SIZE + edge % 2 * P.EDGE_SIZE)
+        if integers_at(plan.switches)[edge // 2] & P.TIMED and own[P.SPEED] < 0:
+            wait = own[P.DISTANCE] / -own[P.SPEED]
+            wait = 0.0 if wait <= slack(plan, lane[P.NOW]) else wait
+            if wait < soonest:
+                first, soonest = edge, wait
+    return first, lane[P.NOW] + soonest
+
+
+@helper
+def _step_onto(plan: Any, lane: Lane, edge: Lane) -> None:
+    """Move the state, by less than a step's error, to just beyond the edge that it is at.
+
+    Equations such as ``sqrt(y - 1)`` are then evaluated on their own side of it.
+    """
+    z, f = shift(lane, plan.at_z), shift(lane, plan.at_values)
+    reach = 4 * (precision(plan, lane, lane[P.NOW]) + slack(plan, lane[P.NOW]))
+    evaluate(plan, lane, plan.calls, P.FIRST, plan.at_values)
+    for turn in range(4):
+        wait = edge[P.DISTANCE] / -edge[P.SPEED]
+        if not abs(wait) <= reach or (turn and edge[P.DISTANCE] <= 0):
+            return
+        wait *= 2.0 if turn else 1 + math.copysign(2.0**-20, wait)
+        for i in range(plan.n_states):
+            if math.isfinite(f[i]):
+                z[i] += f[i] * wait
+        measure(plan, lane)
+
+
+@helper
+def cross(plan: Any, lane: Lane, edge: int) -> None:
+    """Pass an edge: number 2k is the lower one of switch k, and 2k + 1 its upper one."""
+    k, up = edge // 2, edge % 2
+    flags, modes = integers_at(plan.switches)[k], shift(lane, plan.at_modes + 2 * k)
+    switch, delays = shift(lane, plan.at_measured + k * P.SWITCH_SIZE), shift(lane, plan.at_delays)
+    own, opposite = shift(switch, up * P.EDGE_SIZE), shift(switch, (1 - up) * P.EDGE_SIZE)
+    before = modes[0]
+    after = math.floor(before) + 1.0 if up else math.ceil(before) - 1.0
+    # A state that slides off its edge, or leaves one that it rested on, has no speed across it.
+    gentle = modes[1] != 0 or (before == P.ON_EDGE and flags & P.ON_STATE != 0)
+    hits = not gentle and flags & P.ON_STATE != 0 and flags & P.JUMPS != 0
+    if modes[1]:
+        after, modes[1] = before + up, 0.0
+    if hits:
+        _step_onto(plan, lane, own)
+    delays[0], lane[P.SINCE] = 0.0, lane[P.NOW]
+    if flags & P.MOVES and not gentle:
+        evaluate(plan, lane, plan.switch_calls, P.DIFFERENTIATE, plan.at_values)
+        for block in range(1, plan.n_blocks):
+            at = plan.at_values + 2 * block * plan.n_switches + edge
+            delays[block] = lane[at] / -own[P.SPEED] if block <= plan.n_directions else 0.0
+        note_delays(plan, lane)
+    position = switch[P.POSITION]
+    for turn in range(2):
+        if not turn:
+            carry(plan, lane, 1.0)
+            modes[0] = after
+        elif not (hits and switch[P.POSITION] == position and opposite[P.SPEED] < 0):
+            break
+        elif flags & P.SLIDES:  # both sides push towards the edge, unless `settle` finds otherwise
+            modes[0], modes[1] = min(before, after), 1.0
+        else:  # an event has turned the state back
+            modes[0] = before
+        settle(plan, lane, modes[1] == 0)
+    carry(plan, lane, -1.0)

@@ -1,0 +1,313 @@
+"""The adaptive integrator that all models share.
+
+Each lane has its own particle, time and step, and takes the next particle when its own ends.
+Anything but observations and breakpoints is left to two hooks, `agenda.attend` and `roots.watch`,
+which are only compiled once a model needs them.
+"""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+
+from pymc_igsmc.ode.integration import plan as P
+from pymc_igsmc.ode.integration.lanes import (
+    ALIGNMENT,
+    LANES,
+    Lane,
+    Lanes,
+    Pointer,
+    absolute,
+    address_of,
+    by_lane,
+    call_hook,
+    first_lane,
+    floats_at,
+    helper,
+    inlined,
+    integers_at,
+    lanes_at,
+    larger,
+    plan_at,
+    rough_inverse,
+    rough_inverse_fifth_root,
+    shift,
+    smaller,
+    spread,
+    where,
+)
+from pymc_igsmc.ode.integration.steppers import explicit_step, slope, stiff_step
+from pymc_igsmc.ode.integration.stops import aim, observe, slack
+
+_ALL = 2**LANES - 1
+_EPSILON = 2.0**-52
+
+
+@helper
+def _load(plan: Any, lane: Lane, row: int, inputs: Pointer, out: Pointer, n_times: int) -> None:
+    """Put a particle into a lane. The pointers are to its own row."""
+    size = plan.n_states
+    z, p = shift(lane, plan.at_z), shift(lane, plan.at_parameters)
+    for i in range(plan.at_f):
+        lane[i] = 0.0
+    for i in range(size * plan.n_blocks):
+        z[i] = inputs[i] if i < size else 0.0
+    for i in range(size, plan.n_inputs):
+        p[1 + i - size] = inputs[i]
+    directions, block_directions = integers_at(plan.directions), integers_at(plan.block_directions)
+    for d in range(plan.n_directions):
+        if directions[d] < size:
+            z[(1 + d) * size + directions[d]] = 1.0
+    for block in range(1, plan.n_blocks):
+        product = 1.0
+        for at in range(3 * block, 3 * block + 3):
+            if block_directions[at] >= 0:
+                product *= max(abs(inputs[directions[block_directions[at]]]), 1e-4)
+        lane[plan.at_unit + block] = 1 / product
+    first_record = shift(integers_at(plan.first_record), row % plan.n_subjects)
+    lane[P.NEXT_RECORD], lane[P.LAST_RECORD] = first_record[0], first_record[1]
+    if plan.n_times:
+        lane[P.END] = floats_at(plan.records)[(first_record[1] - 1) * P.RECORD_SIZE + P.WHEN]
+    else:
+        lane[P.END] = inputs[plan.n_inputs + n_times - 1]
+    lane[P.ROW], lane[P.N_TIMES], lane[P.ALLOWANCE] = row, n_times, plan.max_steps
+    lane[P.INPUTS], lane[P.OUT] = address_of(inputs), address_of(out)
+    lane[P.NOW], lane[P.AIM] = plan.t0, math.inf
+
+
+@helper
+def _pass_stops(plan: Any, lane: Lane) -> int:
+    """The whole of `agenda.attend` for a schedule of observations and breakpoints."""
+    code, due = P.RUNNING, lane[P.NOW] + slack(plan, lane[P.NOW])
+    for at in range(int(lane[P.NEXT_RECORD]), int(lane[P.LAST_RECORD])):
+        record = shift(floats_at(plan.records), at * P.RECORD_SIZE)
+        if record[P.WHEN] > due:
+            lane[P.NEXT_RECORD] = at
+            aim(lane, record[P.WHEN])
+            return code
+        if record[P.KIND] == P.OBSERVE:
+            observe(plan, lane, int(record[P.TARGET]))
+        else:
+            code = P.RESTARTED
+    return P.Status.SUCCESS.value
+
+
+@helper
+def _error_ratio(plan: Any, clock: Pointer, z: Pointer, z1: Pointer, error: Pointer) -> Lanes:
+    """The largest error, relative to its tolerance. Fills ``atol`` for the states.
+
+    The automatic absolute tolerance follows the largest value that each state has had, so it
+    means the same in any units. A sensitivity's follows its state's, per unit of the inputs.
+    """
+    size, given = plan.n_states, floats_at(plan.atol)
+    peak, unit = shift(clock, plan.at_peak), shift(clock, plan.at_unit)
+    atol = shift(clock, plan.at_atol)
+    # A state that leaves zero at a jump in f has a large relative error at any step. It is let
+    # through when that error is only the rounding of time.
+    blur = absolute(clock[P.NOW]) * (32 * _EPSILON) * rough_inverse(clock[P.STEP])
+    worst = spread(0.0)
+    for block in range(plan.n_blocks):
+        first = block * size
+        top = spread(1e-270)
+        for i in range(first, first + size):
+            peak[i] = larger(peak[i], absolute(z[i]))
+            top = larger(absolute(z1[i]), larger(peak[i], top))  # in this order it ignores NaN
+        for state in range(size):
+            i = first + state
+            scale = larger(absolute(z[i]), absolute(z1[i]))
+            if block == 0:
+                automatic = (peak[i] * 1e-6 + top * 1e-18) * plan.rtol
+                atol[i] = automatic if given[i] < 0 else spread(given[i] + 1e-290)
+                tolerance = scale * plan.rtol + atol[i]
+            else:
+                floor = peak[i] * 0.3 + top * 1e-9 + atol[state] * unit[block] * (1 / plan.rtol)
+                tolerance = (scale + floor) * plan.sensitivity_rtol
+            tolerance = tolerance + where(peak[i] > 0.0, 0.0, scale * blur)
+            worst = larger(absolute(error[i]) * rough_inverse(tolerance), worst)
+    return worst
+
+
+@helper
+def _finite(n: int, a: Pointer, b: Pointer) -> int:
+    total = spread(0.0)
+    for i in range(n):
+        total = total + (a[i] + b[i])
+    return absolute(total) < math.inf
+
+
+@helper
+def _why_failed(lane: Lane, exhausted: int, invalid: int) -> int:
+    if lane[P.SEEKING]:
+        return P.Status.NO_STEADY_STATE.value
+    if exhausted:
+        busy = 16 * lane[P.N_ROOTS] > lane[P.TRIES]
+        return P.Status.ENDLESS_EVENTS.value if busy else P.Status.TOO_MANY_STEPS.value
+    return P.Status.NOT_FINITE.value if invalid else P.Status.STEP_TOO_SMALL.value
+
+
+@inlined
+def _sweep(
+    address: int,
+    method: int,
+    clock: Pointer,
+    n_rows: int,
+    n_times: int,
+    inputs: Pointer,
+    out: Pointer,
+    status: Pointer,
+    tries: Pointer,
+) -> None:
+    """Integrate each waiting row by one method, leaving waiting the rows that need the other."""
+    plan = plan_at(address)
+    size, n = plan.n_states, plan.n_states * plan.n_blocks
+    width = plan.n_inputs + n_times - plan.n_times
+    p, atol = shift(clock, plan.at_parameters), shift(clock, plan.at_atol)
+    z, f = shift(clock, plan.at_z), shift(clock, plan.at_f)
+    z1, f1 = shift(clock, plan.at_z1), shift(clock, plan.at_f1)
+    error, scratch = shift(clock, plan.at_error), shift(clock, plan.at_stages)
+    if method == P.STIFF:
+        for i in range(size):
+            clock[plan.at_seeds + integers_at(plan.colours)[i] * size + i] = spread(1.0)
+    may_hand_over = method == P.EXPLICIT and plan.method != P.EXPLICIT
+
+    # Sets of lanes. Those in `attend` are at a stop, have failed, or are empty.
+    attend, live, stale, failed, exhausted, invalid, stiff = _ALL, 0, 0, 0, 0, 0, 0
+    next_row = 0
+    while True:
+        while attend:
+            index = first_lane(attend)
+            bit, lane = 1 << index, by_lane(clock, index)
+            attend ^= bit
+            while True:
+                if not live & bit:
+                    while next_row < n_rows and status[next_row] != P.WAITING:
+                        next_row += 1
+                    if next_row == n_rows:
+                        break
+                    own, rows = shift(inputs, next_row * width), shift(out, next_row * n_times * n)
+                    _load(plan, lane, next_row, own, rows, n_times)
+                    lane[P.IS_STIFF] = method == P.STIFF
+                    next_row, live, stale = next_row + 1, live | bit, stale | bit
+                if failed & bit:
+                    code = _why_failed(lane, exhausted & bit, invalid & bit)
+                    # States that use up the steps without being stiff would do so again.
+                    if may_hand_over and (stiff & bit or not exhausted & bit or plan.order):
+                        code = P.WAITING
+                elif plan.attend:
+                    code = call_hook(plan.attend, address, address_of(lane), 0)
+                else:
+                    code = _pass_stops(plan, lane)
+                if code == P.RESTARTED:
+                    stale |= bit
+                if code == P.RESTARTED or code == P.RUNNING:
+                    break
+                status[int(lane[P.ROW])] = code
+                tries[2 * int(lane[P.ROW]) + (method == P.STIFF)] = int(lane[P.TRIES])
+                live, failed = live & ~bit, failed & ~bit
+        if not live:
+            return
+
+        now, room = clock[P.NOW], clock[P.STOP] - clock[P.NOW]
+        wanted, invalid = clock[P.WANTED], 0
+        if stale:
+            clock[P.STEP] = room
+            slope(plan, clock, 0.0, z, p, f1)
+            first = room * 0.1
+            for i in range(n):
+                f[i] = where(stale, f1[i], f[i])
+                if i < size:
+                    first = smaller(larger(room * 1e-4, absolute(z[i] / f[i]) * 0.1), first)
+            wanted = where(wanted > 0.0, wanted, first)
+            if plan.pulsed:  # steps that grow from a short one see a pulse of any width
+                wanted = where(stale, smaller(wanted, room * 1e-4), wanted)
+            wanted = where(stale, larger(wanted, absolute(now) * (64 * _EPSILON)), wanted)
+            invalid = stale & ~_finite(n, z, f)
+        aimed = clock[P.AIM] < smaller(wanted, room)
+        arrives = (wanted * 1.05 >= room) & ~aimed
+        h = where(arrives, room, where(aimed, clock[P.AIM], wanted))
+        clock[P.STEP], clock[P.WANTED] = h, wanted
+
+        rate = spread(0.0)
+        if method == P.STIFF:
+            stiff_step(plan, clock, p, z, f, z1, f1, error, scratch)
+        else:
+            rate = explicit_step(plan, clock, p, z, f, z1, f1, error, scratch)
+        finite = _finite(n, z1, f1)
+        ratio = where(finite, _error_ratio(plan, clock, z, z1, error), 1e10)
+        accepted, crossed = (ratio <= 1.0) & live, 0
+        if plan.watch:
+            accepted = call_hook(plan.watch, address, address_of(clock), accepted)
+            crossed = (clock[P.CROSSED] > 0.0) & live
+        arrived = accepted & arrives
+        for i in range(n):
+            z[i], f[i] = where(accepted, z1[i], z[i]), where(accepted, f1[i], f[i])
+        clock[P.NOW] = where(arrived, clock[P.STOP], where(accepted, now + h, now))
+
+        growth = smaller(larger(rough_inverse_fifth_root(ratio) * 0.87, 0.1), 8.0)
+        # A step cut short by a stop says nothing against the longer one that was wanted.
+        wanted = where((arrives | aimed) & (growth >= 1.0), larger(wanted, h * growth), h * growth)
+        clock[P.WANTED] = wanted
+        clock[P.TRIES] = clock[P.TRIES] + where(arrived, 0.0, 1.0)
+
+        stale = 0
+        if live & ~finite:
+            # A state within tolerance of zero and falling is put at zero, or else sqrt(x) and
+            # x**n could never get there.
+            for i in range(size):
+                vanishing = live & ~finite & (absolute(z[i]) <= atol[i]) & (z[i] * f[i] < 0.0)
+                z[i] = where(vanishing, 0.0, z[i])
+                stale |= vanishing
+
+        count = clock[P.STIFFNESS]
+        limited = where(rate > 1.2, count + 1.0, larger(count - 2.0, 0.0))
+        clock[P.STIFFNESS] = where(accepted, smaller(limited, 30.0), count)
+        exhausted = clock[P.TRIES] > clock[P.ALLOWANCE]
+        stiff = clock[P.STIFFNESS] >= 15.0
+        stuck = ~(arrived | crossed) & (wanted < absolute(now) * (4 * _EPSILON) + 1e-300)
+        failed = invalid | stuck | exhausted
+        if may_hand_over:
+            far = (clock[P.END] - now > wanted * plan.stiff_after) | (clock[P.SEEKING] > 0.0)
+            failed |= stiff & far
+        invalid |= ~finite
+        failed &= live
+        attend = arrived | crossed | failed
+
+
+@inlined
+def integrate(
+    address: int, n_rows: int, n_times: int, inputs: int, out: int, status: int, tries: int
+) -> None:
+    """All but the counts are addresses.
+
+    ``out`` is (n_rows, n_times, n_blocks, n_states), and ``tries`` has each row's steps by the
+    explicit and by the stiff method.
+    """
+    plan = plan_at(address)
+    width = plan.n_inputs + n_times - plan.n_times
+    u, y, codes, counts = floats_at(inputs), floats_at(out), integers_at(status), integers_at(tries)
+    for row in range(n_rows):
+        codes[row], counts[2 * row], counts[2 * row + 1] = P.WAITING, 0, 0
+        for i in range(row * width, (row + 1) * width):
+            if math.isnan(u[i]):
+                codes[row] = P.Status.NOT_FINITE.value
+    for method in range(P.EXPLICIT, P.STIFF + 1):
+        waiting = False
+        for row in range(n_rows):
+            waiting |= codes[row] == P.WAITING
+        if waiting and (plan.couplings != 0 if method == P.STIFF else plan.method != P.STIFF):
+            memory = np.zeros((plan.workspace_size + 1) * LANES)
+            first = (np.int64(memory.ctypes.data) + ALIGNMENT - 1) // ALIGNMENT * ALIGNMENT
+            _sweep(address, method, lanes_at(first), n_rows, n_times, u, y, codes, counts)
+            _keep_alive(memory)
+    length = n_times * plan.n_blocks * plan.n_states
+    for row in range(n_rows):
+        if codes[row] != P.Status.SUCCESS.value:
+            for i in range(row * length, (row + 1) * length):
+                y[i] = math.nan
+
+
+@numba.njit
+def _keep_alive(memory: np.ndarray) -> None:
+    """Numba frees an array after its last mention, and does not see uses through pointers."""
+    memory[0] = 0.0

@@ -1,0 +1,214 @@
+"""Filling in the integrator's plan for one problem and one order of sensitivities."""
+
+import itertools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_igsmc.ode.integration import entries, plan
+from pymc_igsmc.ode.integration.sparsity import Sparsity
+from pymc_igsmc.ode.library import library_of
+
+if TYPE_CHECKING:
+    from pymc_igsmc.ode.solver import Solver
+
+Block = tuple[int, ...]
+
+
+def blocks_by_order(n_directions: int, order: int) -> list[list[Block]]:
+    """The blocks of each order in their order in memory, named by their sorted directions."""
+    combine = itertools.combinations_with_replacement
+    return [list(combine(range(n_directions), k)) for k in range(order + 1)]
+
+
+class Prepared:
+    """The plan at ``address``. This object keeps alive all that the plan points to."""
+
+    def __init__(self, solver: "Solver", order: int) -> None:
+        self._kept: list[Any] = []
+        order = order if solver.directions else 0
+        equations, schedule = solver.equations, solver.schedule
+        calls = _Calls(solver, order, self._kept)
+        levels, sparsity = calls.levels, Sparsity(equations.jacobian_pattern)
+        stiff = solver.method in (plan.AUTO, plan.STIFF)
+        stiff |= solver.method == plan.EXPLICIT and schedule.may_rest
+        # A kink that only guards against a negative state is felt by second derivatives alone.
+        ignorable = plan.IGNORED * (order > 1 and not solver.is_rough) | plan.MOVES * (order == 0)
+        flags = [flag & ~ignorable for flag in equations.flags]
+        followed = [flag for flag in flags if not flag & plan.IGNORED]
+        watched = [flag for flag in followed if not flag & plan.TIMED]
+        switching = bool(followed or equations.n_conditions)
+        events = [f"event {k}" for k in range(equations.n_events)]
+        values = {
+            "n_states": solver.n_states,
+            "n_blocks": len(calls.blocks),
+            "n_inputs": solver.n_inputs,
+            "n_directions": len(solver.directions) if order else 0,
+            "n_times": schedule.n_times or 0,
+            "n_subjects": schedule.n_subjects or 1,
+            "n_formulas": len(equations.functions["formulas"]),
+            "n_switches": len(flags) * switching,
+            "n_conditions": equations.n_conditions,
+            "n_colours": sparsity.n_colours,
+            "order": order,
+            "method": solver.method,
+            "max_steps": solver.max_steps,
+            "stiff_after": _stiff_after(solver, sparsity),
+            "autonomous": equations.autonomous,
+            "timeless": equations.timeless,
+            "pulsed": equations.pulsed,
+            "curved": any(flag & plan.CURVED for flag in watched),
+            "moves": order and schedule.may_move,
+            "start_delay": schedule.start_delay,
+            "observes_first": schedule.observes_first,
+            "attend": (switching or not schedule.is_plain) and entries.attendant().address,
+            "watch": bool(watched) and entries.watcher().address,
+            "records": self._keep(schedule.records, float),
+            "first_record": self._keep(schedule.first_record),
+            "doses": self._keep(schedule.doses, float),
+            "switches": self._keep(flags),
+            "tallies": self._keep(
+                [x and i not in schedule.dosed for i, x in enumerate(equations.unread)]
+            ),
+            "directions": self._keep(solver.directions),
+            "block_directions": self._keep([(*b, -1, -1, -1)[:3] for b in calls.blocks]),
+            "first_block": self._keep(np.cumsum([0, *map(len, levels)])),
+            "atol": self._keep(solver.atol, float),
+            "calls": self._keep([calls.of("slopes", level) for level in levels]),
+            "couplings": stiff and self._keep([calls.coupling(x, sparsity, False) for x in levels]),
+            "drifts": stiff and self._keep([calls.coupling(x, sparsity, True) for x in levels]),
+            "formula_calls": self._keep(calls.from_first("formulas")),
+            "event_calls": self._keep([calls.from_first(event) for event in events]),
+            "switch_calls": switching and self._keep(calls.of_switches(flags)),
+            "colours": self._keep(sparsity.colours),
+            "factor_rows": self._keep(sparsity.rows),
+            "factor_columns": self._keep(sparsity.columns),
+            "factor_pivots": self._keep(sparsity.pivots),
+            "factor_sources": self._keep(sparsity.sources),
+            "t0": schedule.t0,
+            "grain": schedule.grain,
+            "rtol": solver.rtol,
+            "sensitivity_rtol": solver.sensitivity_rtol,
+        } | _workspace(solver, len(calls.blocks), sparsity if stiff else None)
+        row = tuple(values[name] for name in plan.PLAN.names or ())
+        self.address = self._keep([row], plan.PLAN)
+        self.integrate = entries.integrator().ctypes
+        # The rough work of a step by each method, in operations on all lanes.
+        self.step_costs = _step_costs(solver, sparsity, len(calls.blocks))
+
+    def _keep(self, values: Any, dtype: Any = np.int64) -> int:
+        self._kept.append(np.array(values, dtype=dtype))
+        return self._kept[-1].ctypes.data
+
+
+class _Calls:
+    """Generated functions with the tables that they loop over. See `codegen` for the columns."""
+
+    def __init__(self, solver: "Solver", order: int, kept: list[Any]) -> None:
+        self._equations, self._kept = solver.equations, kept
+        self.levels = blocks_by_order(len(solver.directions), order)
+        self.blocks = {block: i for i, block in enumerate(itertools.chain(*self.levels))}
+        # The parameter that each direction moves, or one past the last if it moves none.
+        self._none = solver.equations.n_parameters + 1
+        moved = (1 + direction - solver.n_states for direction in solver.directions)
+        self._moved = [index if 0 < index < self._none else self._none for index in moved]
+
+    def _offsets(self, block: Block) -> list[int]:
+        """Where the sensitivity is for each subset of a block's directions, by bit mask."""
+        subsets = [
+            tuple(direction for k, direction in enumerate(block) if mask >> k & 1)
+            for mask in range(2 ** len(block))
+        ]
+        return [self.blocks[subset] * self._equations.n_states for subset in subsets]
+
+    def _call(self, name: str, order: int, rows: list[list[int]], coupled: bool) -> list[int]:
+        moved = [frozenset(self._moved) - {self._none}] * order
+        code = library_of(self._equations).code(self._equations, name, moved, coupled)
+        table = np.array(rows, dtype=np.int64)
+        self._kept += [code, table]
+        return [code.address, table.ctypes.data, len(rows)]
+
+    def of(self, name: str, level: list[Block]) -> list[int]:
+        length = len(self._equations.functions[name])
+        rows = [
+            [
+                self.blocks[block] * length,
+                *self._offsets(block)[1:],
+                *(self._moved[d] for d in block),
+            ]
+            for block in level
+        ]
+        return self._call(name, len(level[0]), rows, False)
+
+    def from_first(self, name: str) -> list[list[int]]:
+        """By order. Order 0 is left out if there is a higher one, as each gives the values too."""
+        needed = self.levels[1:] or self.levels if self._equations.functions[name] else []
+        return [self.of(name, x) if x in needed else [0] * plan.CALL_SIZE for x in self.levels]
+
+    def of_switches(self, flags: list[int]) -> list[list[int]]:
+        calls = [self.of(name, self.levels[0]) for name in ("measure", "classify")]
+        if any(flag & plan.MOVES for flag in flags):
+            calls.append(self.of("distances", self.levels[1]))
+        return calls
+
+    def coupling(self, level: list[Block], sparsity: Sparsity, in_time: bool) -> list[int]:
+        """The equations of a level, differentiated once more as ``stiff_step`` needs them."""
+        size, order = self._equations.n_states, len(level[0])
+        n = size * len(self.blocks)
+        zeros = 2 * n + size * sparsity.n_colours
+        rows = []
+        if order == 0:  # the compressed Jacobian, and the derivative in time
+            rows = [
+                [size * (1 + k), 2 * n + size * k, self._none] for k in range(sparsity.n_colours)
+            ]
+            rows += [[size * (1 + sparsity.n_colours), zeros, 0]] * (not self._equations.autonomous)
+        for block in level if order else ():
+            offsets = self._offsets(block)
+            changes = [zeros if in_time else n + offset for offset in offsets]
+            seeds = [*(self._moved[d] for d in block), 0 if in_time else self._none]
+            rows.append([offsets[-1], *offsets[1:], *changes, *seeds])
+        return self._call("slopes", order, rows, True)
+
+
+def _workspace(solver: "Solver", n_blocks: int, sparsity: Sparsity | None) -> dict[str, int]:
+    """Where each part starts. Without ``sparsity``, there is no room for the stiff method."""
+    equations, size = solver.equations, solver.n_states
+    n, n_switches = size * n_blocks, len(equations.flags)
+    widest = max(2 * size * bool(equations.n_events), 2 * n_switches)
+    seeks = solver.schedule.may_rest or solver.schedule.doses[:, plan.HISTORY].any()
+    lengths = {
+        "parameters": 1 + equations.n_parameters,
+        "modes": 2 * n_switches,
+        "errors": size,
+        "unit": n_blocks,
+        "atol": size,
+        "held": equations.n_conditions,
+        "stages": plan.STAGES * n,
+        "seeds": size * (sparsity.n_colours + 1) if sparsity else 0,
+        "jacobian": size * (sparsity.n_colours + 2) if sparsity else 0,
+        "factors": len(sparsity.columns) if sparsity else 0,
+        "formulas": n_blocks * len(equations.functions["formulas"]),
+        "values": size + equations.n_conditions + n_blocks * widest,
+        "delays": n_blocks,
+        "pending": plan.ENTRY_SIZE * solver.schedule.most_pending,
+    }
+    lengths |= dict.fromkeys(("inflow", "peak", "f", "z1", "f1", "error", "z", "change"), n)
+    lengths |= dict.fromkeys(("measured", "trial", "inside"), plan.SWITCH_SIZE * n_switches)
+    lengths |= dict.fromkeys(("saved", "previous"), 2 * n * bool(seeks))
+    starts = np.cumsum([plan.LANE_SIZE, *(lengths[part] for part in plan.PARTS)]).tolist()
+    names = [*(f"at_{part}" for part in plan.PARTS), "workspace_size"]
+    return dict(zip(names, starts, strict=True))
+
+
+def _step_costs(solver: "Solver", sparsity: Sparsity, n_blocks: int) -> tuple[float, float]:
+    size, slopes, factors = solver.n_states, solver.equations.size, len(sparsity.columns)
+    explicit = 6 * (slopes + 4 * size)
+    once = sparsity.n_colours * slopes + factors**2 / (3 * size)
+    stiff = 2 * explicit + 8 * factors
+    return n_blocks * explicit, n_blocks * stiff + once
+
+
+def _stiff_after(solver: "Solver", sparsity: Sparsity) -> int:
+    """A stiff solve takes about 100 steps; their cost is counted in explicit ones."""
+    explicit, stiff = _step_costs(solver, sparsity, 1)
+    return int(min(100 * stiff / explicit, solver.max_steps / 2))

@@ -1,0 +1,1 @@
+"""When things happen: times, doses and events, checked and laid out as tables."""

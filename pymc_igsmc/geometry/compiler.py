@@ -1,23 +1,32 @@
 """Turn a PyMC model into all that the sampler needs from it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.basic import Variable
 
+from pymc_igsmc.geometry import solves
 from pymc_igsmc.geometry.centring import find_hierarchy
 from pymc_igsmc.geometry.evaluator import Evaluator, Recorded
+from pymc_igsmc.geometry.fingerprint import ingredients
 from pymc_igsmc.geometry.levels import Levels
 from pymc_igsmc.geometry.points import unconstrain
-from pymc_igsmc.geometry.prior import Prior, Sampler, spread
+from pymc_igsmc.geometry.prior import Prior, Sampler
 from pymc_igsmc.geometry.recording import N_EXAMPLES, PositionFunction, Recording
-from pymc_igsmc.geometry.solves import solve_nodes, tightened
-from pymc_igsmc.geometry.symbolic import NO_DERIVATIVE, SymbolicModel
+from pymc_igsmc.geometry.self_check import Sample, SelfCheck, telling_rows
+from pymc_igsmc.geometry.stand_ins import spread
+from pymc_igsmc.geometry.symbolic import SymbolicModel, log_densities
 from pymc_igsmc.graph.fusion import fused
 from pymc_igsmc.graph.one_by_one import PointFunctions
+from pymc_igsmc.graph.reference import Reference
+from pymc_igsmc.ode.solver import Solver
 from pymc_igsmc.smc.population import Detail
+
+_POINTS_SCREENED, _POINTS_CHECKED = 512, 24
 
 
 class CompiledModel:
@@ -25,7 +34,8 @@ class CompiledModel:
 
     ``for_sampling`` leaves out the variables that can be drawn at the end, and moves priors that
     cannot be drawn from into the tempered part. Without it the split is the model's own. It
-    also makes the programs quicker, at the cost of some set-up and of rough higher derivatives.
+    also makes the programs quicker, at the cost of some set-up and of rough derivatives.
+    ``densities`` are the model's `log_densities`, if they are at hand.
     """
 
     def __init__(
@@ -35,19 +45,21 @@ class CompiledModel:
         prior_term: str,
         for_sampling: bool,
         compile_kwargs: dict[str, Any] | None = None,
+        densities: Mapping[Variable, Variable] | None = None,
     ) -> None:
         if not model.free_RVs:
             raise ValueError("The model has no free variables. Give its unknowns a prior.")
         self._for_sampling = for_sampling
         functions = PointFunctions(compile_kwargs)
-        prior = Prior(model, functions)
+        self._densities = densities = densities or log_densities(model)
+        self._prior = prior = Prior(model, densities, functions)
         later = prior.predictive() if for_sampling else []
         rvs = [rv for rv in model.free_RVs if rv not in later]
         self.layout = prior.layout(rvs)
         self.shapes = {value.name: prior.pilot[value.name].shape[1:] for value in model.value_vars}
         self.stand_ins = [rv.name for rv in prior.stand_ins]
-        self.draw_prior: Sampler = prior.sampler(rvs)
-        self.draw_rest: Sampler = prior.sampler(later, given=rvs)
+        self._drawn = (rvs, ()), (later, rvs)
+        self.draw_prior, self.draw_rest = (prior.sampler(*part) for part in self._drawn)
 
         pilot = self.layout.join(prior.pilot)
         valid = np.isfinite(pilot).all(axis=1)
@@ -59,11 +71,51 @@ class CompiledModel:
         self.hierarchy = find_hierarchy(model, rvs, self._recording) if for_sampling else None
 
         stand_ins = prior.stand_ins if for_sampling else {}
-        graph = SymbolicModel(model, rvs, stand_ins, self._recording.varying)
-        self._factors, self.has_solves = graph.factors, bool(solve_nodes(graph.densities))
+        graph = SymbolicModel(model, densities, rvs, stand_ins, self._fit_solver)
+        self.has_solves = bool(solves.solve_nodes(graph.densities))
+        inputs = [values[name] for name in self.layout.shapes]
+        reference = Reference(inputs, [*graph.densities, *graph.factors.values()], functions)
+        self.check = SelfCheck(reference, list(graph.factors), self.layout, compile_kwargs)
         slices = {rv.name: self.layout.slices[prior.name(rv)] for rv in rvs}
         self._levels = Levels(graph, self._recording, prior_term, slices, spread(pilot))
         self._recorded: dict[Detail, Recorded] = {}
+        if not for_sampling:
+            self._refuse_mismatch()
+
+    def _fit_solver(self, solver: Solver, inputs: Variable) -> Solver:
+        if self._for_sampling:
+            return solves.for_sampling(solver, self._recording.varying(inputs))
+        return replace(solver, directions=tuple(self._recording.dependent(inputs)))
+
+    @property
+    def pointwise(self) -> list[str]:
+        """The densities' ops that are evaluated point by point."""
+        self.evaluator(Detail.VALUE)
+        return list(self._levels.pointwise)
+
+    @cached_property
+    def sample(self) -> Sample:
+        """PyMC's own densities at some prior draws."""
+        screened = self.evaluator(Detail.VALUE)(self.pilot[:_POINTS_SCREENED], Detail.VALUE)
+        return self.check.sample(screened.position[telling_rows(screened, _POINTS_CHECKED)])
+
+    def _refuse_mismatch(self) -> None:
+        """For uses that need the metric, which PyTensor's own evaluation does not give."""
+        evaluator = self.evaluator(Detail.VALUE)
+        if (fallback := self.check.fallback(evaluator, self.sample, self.has_solves)) is not None:
+            raise ValueError(
+                f"Our log density differs from PyMC's, because of {fallback.cause}, so the metric "
+                "cannot be trusted. The kernels can still sample this model. Please report it."
+            )
+
+    @cached_property
+    def ingredients(self) -> str:
+        return ingredients(list(self._densities.values()))
+
+    def pointwise_samplers(self) -> list[Sampler]:
+        """``draw_prior`` and ``draw_rest`` without our own forms of ops."""
+        functions = PointFunctions({"mode": "FAST_COMPILE"}, for_everything=True)
+        return [self._prior.sampler(*part, functions) for part in self._drawn]
 
     @property
     def unknown(self) -> list[str]:
@@ -73,25 +125,37 @@ class CompiledModel:
     def evaluator(self, *details: Detail) -> Evaluator:
         for detail in details:
             if detail not in self._recorded:
-                program, rank = self._levels.record(detail, hasty=self._for_sampling)
-                if self._for_sampling:
-                    program = fused(program, *self._recording.examples(rank))
-                self._recorded[detail] = Recorded(program, rank)
+                recorded = self._levels.record(detail, hasty=self._for_sampling)
+                self._recorded[detail] = self._fused(recorded) if self._for_sampling else recorded
         return Evaluator(self.layout, {detail: self._recorded[detail] for detail in details})
+
+    def _fused(self, recorded: Recorded) -> Recorded:
+        examples = self._recording.examples(recorded.rank)
+        return recorded._replace(program=fused(recorded.program, *examples))
+
+    @cached_property
+    def loose_evaluator(self) -> Evaluator:
+        """Values and the metric from solves with a loose tolerance, for the search."""
+        levels = Detail.VALUE, Detail.METRIC
+        recorded = {x: self._fused(self._levels.record(x, solves.loosened)) for x in levels}
+        return Evaluator(self.layout, recorded)
 
     @cached_property
     def strict_evaluator(self) -> Evaluator:
         """Values from solves with tolerances a hundred times tighter, to check the usual ones."""
-        return Evaluator(self.layout, {Detail.VALUE: self._levels.record(Detail.VALUE, tightened)})
+        recorded = self._levels.record(Detail.VALUE, solves.tightened)
+        return Evaluator(self.layout, {Detail.VALUE: recorded})
 
     @cached_property
     def why_no_gradient(self) -> str | None:
         if not self.layout.n_continuous:
             return "the model has no continuous parameter"
+        self.evaluator(Detail.VALUE)
         try:
             self.evaluator(Detail.GRADIENT)
-        except NO_DERIVATIVE as error:
-            return f"an op has no gradient ({str(error).splitlines()[0][:200]})"
+        except Exception as error:  # an op's gradient may be missing, or broken in any way
+            reason = str(error).strip().partition("\n")[0][:200] or type(error).__name__
+            return f"an op has no gradient ({reason})"
         return None
 
     @cached_property
@@ -103,8 +167,3 @@ class CompiledModel:
         constrained = self.constrain[1](self.pilot[:1])
         shapes = {name: x.shape[1:] for name, x in zip(self._rvs, constrained, strict=True)}
         return unconstrain(model, points, self.layout, shapes, self._recording.functions)
-
-    def factors(self, position: np.ndarray) -> dict[str, np.ndarray]:
-        """Each variable's log density."""
-        function = self._recording.function(list(self._factors.values()))
-        return dict(zip(self._factors, function(position), strict=True))

@@ -38,10 +38,14 @@ def in_turn(function: Callable[[slice], None], blocks: Iterable[slice]) -> None:
 
 
 class Recorded(NamedTuple):
-    """The program's outputs are which solves failed, then each level's prior and likelihood."""
+    """The program's outputs are which solves failed, then each level's prior and likelihood.
+
+    After those comes, for each array in ``indexed``, where an index into it was out of range.
+    """
 
     program: Program
     rank: int
+    indexed: tuple[str, ...] = ()
 
 
 class Evaluator:
@@ -81,14 +85,16 @@ class Evaluator:
         That is still a function of the position alone, which is all that the accept step needs.
         """
         _keep_freed_memory()
-        program, rank = self.recorded[detail]
+        program, rank, indexed = self.recorded[detail]
         n, size, levels = len(position), self.layout.n_continuous, list(Detail)[: detail + 1]
         fields = {level.field: np.empty((n, 2) + (size,) * N_AXES[level]) for level in levels}
-        failed = np.empty(n, bool)
+        failed, clipped = np.empty(n, bool), np.empty((len(indexed), n), bool)
 
         def fill(rows: slice) -> None:
             failures, *outputs = program(*self.layout.program_inputs(position[rows], rank))
             failed[rows] = failures.ravel()
+            for flags, output in zip(clipped, outputs[2 * len(levels) :], strict=True):
+                flags[rows] = output.ravel()
             for level in levels:
                 field, axes = fields[level.field][rows], N_AXES[level]
                 for part, output in enumerate(outputs[2 * level : 2 * level + 2]):
@@ -106,5 +112,7 @@ class Evaluator:
         outcome[(value[:, 0] != -np.inf) & failed] = Population.SOLVE_FAILED
         value[outcome != Population.EVALUATED, 1] = -np.inf
         value[~possible] = -np.inf
+        for which, row in np.argwhere(clipped & np.isfinite(value[:, 1]))[:1]:
+            raise self.layout.bad_index(indexed[which], position[row])
         details = np.full(n, detail, np.int8)
         return Population(position=position.copy(), detail=details, outcome=outcome, **fields)

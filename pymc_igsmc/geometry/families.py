@@ -7,10 +7,6 @@ from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
-from pymc.distributions.distribution import PartialObservedRV
-from pymc.distributions.shape_utils import _change_dist_size
-from pymc.logprob.abstract import _logprob
 from pytensor.tensor import TensorVariable
 
 from pymc_igsmc.geometry import bounded_normal, user_families, vector_families
@@ -23,6 +19,13 @@ from pymc_igsmc.geometry.terms import (
     double,
     factorise,
     parameters,
+)
+from pymc_igsmc.internals import (
+    CustomDistRV,
+    CustomSymbolicDistRV,
+    PartialObservedRV,
+    change_dist_size,
+    logprob,
 )
 
 Information = Callable[..., Matrix]
@@ -107,7 +110,7 @@ def likelihood_terms(rv: TensorVariable, tangent: Tangent) -> list[Term] | None:
 def _key(op_type: type) -> Hashable:
     """Each CustomDist gets a new class, so it is known by the function that sets its density."""
     if issubclass(op_type, CustomDistRV | CustomSymbolicDistRV):
-        for dispatcher, name in ((_logprob, "logp"), (_change_dist_size, "dist")):
+        for dispatcher, name in ((logprob, "logp"), (change_dist_size, "dist")):
             method = dispatcher.registry.get(op_type)
             function = method and inspect.getclosurevars(method).nonlocals.get(name)
             if function is not None:

@@ -18,6 +18,11 @@ def floored(mean: TensorVariable) -> TensorVariable:
     return pt.maximum(mean, _LEAST_MEAN)
 
 
+def _reciprocal(variance: TensorVariable) -> TensorVariable:
+    """A variance that a solver's error left at or below 0 tells nothing."""
+    return (variance > 0) / floored(variance)
+
+
 def _trigamma_excess(x: TensorVariable) -> TensorVariable:
     """``trigamma(x) - 1 / x`` without cancellation: eight recurrences, then Stirling's series."""
     shifted = x[..., None] + np.arange(8.0)
@@ -78,15 +83,15 @@ def beta(a: TensorVariable, b: TensorVariable) -> Matrix:
 
 
 def poisson(mu: TensorVariable) -> Matrix:
-    return [[1 / floored(mu)]]
+    return [[_reciprocal(mu)]]
 
 
 def bernoulli(p: TensorVariable) -> Matrix:
-    return [[1 / floored(p * (1 - p))]]
+    return [[_reciprocal(p * (1 - p))]]
 
 
 def binomial(n: TensorVariable, p: TensorVariable) -> Matrix:
-    return [[None, 0], [0, n / floored(p * (1 - p))]]
+    return [[None, 0], [0, n * _reciprocal(p * (1 - p))]]
 
 
 def _exponential_rule() -> tuple[np.ndarray, np.ndarray]:
@@ -108,13 +113,14 @@ def negative_binomial(alpha: TensorVariable, mu: TensorVariable) -> Matrix:
     Each part is a Laplace transform at alpha, the expectation by way of the generating function
     of y. They nearly cancel, so they are subtracted under one integral.
     """
-    mu = floored(mu)
+    precision, mu = _reciprocal(mu), floored(mu)
     nodes, weights = _exponential_rule()
     a, m = alpha[..., None], mu[..., None]
     t = nodes / a
     u = -pt.expm1(-t)
     integrand = pt.expm1(m * -t) - t / u * pt.expm1(-a * pt.log1p(m * (u / a)))
-    return [[(integrand * weights).sum(axis=-1) / alpha, 0], [0, alpha / (mu * (alpha + mu))]]
+    dispersion = (integrand * weights).sum(axis=-1) / alpha
+    return [[dispersion, 0], [0, precision * alpha / (alpha + mu)]]
 
 
 def _operands(x: TensorVariable, scalar_op: type) -> list[TensorVariable]:

@@ -25,6 +25,18 @@ class Layout:
             for index in np.ndindex(shape)
         ]
 
+    def describe(self, point: np.ndarray) -> str:
+        """For messages. The discrete coordinates come first, as the likelier cause of trouble."""
+        pairs = [f"{label}={x:.6g}" for label, x in zip(self.labels, point, strict=True)]
+        pairs = pairs[self.n_continuous :] + pairs[: self.n_continuous]
+        return ", ".join(pairs[:12] + ["..."] * (len(pairs) > 12))
+
+    def bad_index(self, where: str, point: np.ndarray) -> ValueError:
+        return ValueError(
+            f"An index is out of range in {where}, at {self.describe(point)}, which the priors "
+            "allow. Indices count from 0. Narrow the prior, or clip the index."
+        )
+
     def split(self, position: np.ndarray) -> dict[str, np.ndarray]:
         """Each variable's values, with particles on the first axis."""
         n = len(position)

@@ -9,11 +9,10 @@ from pytensor.graph.basic import Variable
 
 from pymc_igsmc.geometry import metric
 from pymc_igsmc.geometry.evaluator import N_AXES, Recorded
-from pymc_igsmc.geometry.recording import Recording
+from pymc_igsmc.geometry.recording import Recording, any_failed
 from pymc_igsmc.geometry.solves import SolveRule
-from pymc_igsmc.geometry.symbolic import NO_DERIVATIVE, Source, SymbolicModel
+from pymc_igsmc.geometry.symbolic import Source, SymbolicModel
 from pymc_igsmc.geometry.terms import Term
-from pymc_igsmc.graph.one_by_one import LoopsOverDirections
 from pymc_igsmc.graph.program import Value
 from pymc_igsmc.smc.population import Detail
 
@@ -24,6 +23,7 @@ class Levels:
     """``slices`` places each free variable, and ``spread`` is that of each coordinate's prior.
 
     ``unknown`` names what is missing from the metric, and is complete once that is recorded.
+    ``pointwise`` names the densities' ops that have no batched form, once the values are recorded.
     """
 
     def __init__(
@@ -37,6 +37,7 @@ class Levels:
         self._graph, self._recording, self._prior_term = graph, recording, prior_term
         self._slices, self._spread = slices, spread
         self.unknown = list(graph.unknown)
+        self.pointwise: dict[str, None] = {}
 
     @cached_property
     def _terms(self) -> list[tuple[bool, Term]]:
@@ -47,7 +48,7 @@ class Levels:
                 terms = self._graph.terms(sources)
                 rows = [term.row for _, term in terms]
                 self._recording.begin(SolveRule(rows), self._graph.directions[:1])[1](rows)
-            except (*NO_DERIVATIVE, LoopsOverDirections):
+            except Exception:  # PyTensor fails in many ways where nobody has asked for these
                 return None
             return terms
 
@@ -115,6 +116,7 @@ class Levels:
         rule = SolveRule(flat, change, hasty)
         recorder, translate = self._recording.begin(rule, self._graph.directions[: rank - 1])
         translated = iter(translate(flat))
+        self.pointwise |= recorder.pointwise if detail == Detail.VALUE else {}
         found = {name: [next(translated) for _ in group] for name, group in graphs.items()}
 
         def along_u(vector: Value) -> Value:
@@ -148,12 +150,10 @@ class Levels:
             lambda: [along_u(x) for x in found["hessians"]],
             lambda: summed(2, metric.gram_second_derivative, "roots", "d_roots", "dd_roots"),
         ]
-        none = recorder.constant(np.zeros((), bool))
-        failed = reduce(
-            lambda a, b: recorder.apply(np.logical_or, a, b), rule.failures.values(), none
-        )
         outputs = [value for level in levels[: detail + 1] for value in level()]
-        return Recorded(recorder.finish([failed, *outputs]), rank)
+        outputs = [any_failed(recorder, rule), *outputs, *(x for x, _ in recorder.bad_indices)]
+        indexed = tuple(array for _, array in recorder.bad_indices)
+        return Recorded(recorder.finish(outputs), rank, indexed)
 
 
 def _rank(detail: Detail) -> int:

@@ -19,6 +19,7 @@ from pymc_igsmc.graph.contraction import (
 )
 from pymc_igsmc.graph.program import Recorder, Value
 from pymc_igsmc.graph.unrolling import ZERO, Labels, Unroller
+from pymc_igsmc.scalar.caching import cached
 
 _LARGEST_STORED_OUTER_PRODUCT = 2e7
 
@@ -38,11 +39,11 @@ def _symmetrised(recorder: Recorder, x: Value) -> Value:
     return recorder.apply(np.add, x, _along_v(recorder, x))
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"contract"})
+@cached(numba.njit, nogil=True, fastmath={"contract"})
 def _add_gram(rows: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     """Add to the lower triangles. ``rows`` is (elements, directions, particles or 1)."""
     n_elements, size, n_own = rows.shape
-    used = rows_in_use(rows.reshape(-1, n_own))
+    used = rows_in_use(rows.reshape(-1, n_own), False)
     columns, weighted = np.empty(size, np.int64), np.empty(TILE)
     for start in range(0, out.shape[2], TILE):
         first, count = np.uint64(start), np.uint64(min(TILE, out.shape[2] - start))

@@ -1,43 +1,40 @@
 """Draws from a model's prior, a population at a time, in unconstrained coordinates."""
 
+import weakref
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import Ordered, _default_transform
+from pymc.distributions.transforms import Ordered
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
 
+from pymc_igsmc.geometry.draw_tests import LogDensity, is_stationary, may_be_normalised
+from pymc_igsmc.geometry.edges import Edge, mended, parameter_edges
 from pymc_igsmc.geometry.layout import Layout, particles_first
-from pymc_igsmc.geometry.recording import N_EXAMPLES
+from pymc_igsmc.geometry.recording import N_EXAMPLES, Recording
 from pymc_igsmc.geometry.solves import SolveRule, solve_nodes
-from pymc_igsmc.graph.one_by_one import PointFunctions
+from pymc_igsmc.geometry.stand_ins import Continuous, StandIn, explore, fitted, quantiles, spread
+from pymc_igsmc.graph.one_by_one import InvalidGraph, PointFunctions
 from pymc_igsmc.graph.program import Program, Recorder
 from pymc_igsmc.graph.random_draws import Randomness
 from pymc_igsmc.graph.translator import Translator
+from pymc_igsmc.internals import CARRV, PartialObservedRV, default_transform, logprob
 from pymc_igsmc.ode.op import Solve
 
 PILOT_SIZE = 1000
-_STAND_IN_DOF = 4.0
+_SEARCH_SIZE = 200
 _UNKNOWN_SCALE = 10.0
-
-
-class StandIn(NamedTuple):
-    """Independent Student-t distributions in place of a prior that cannot be drawn from.
-
-    Tempering then starts from these, and the true prior joins the likelihood in the tempered part.
-    """
-
-    location: np.ndarray
-    scale: np.ndarray
-
-    def draw(self) -> Variable:
-        return pm.StudentT.dist(_STAND_IN_DOF, mu=self.location, sigma=self.scale)
-
-    def log_density(self, value: Variable) -> Variable:
-        return pm.logp(self.draw(), as_tensor(value)).sum()
+# The samplers of these modules are known to follow their densities.
+_TRUSTED = (
+    "pytensor.tensor.random",
+    "pymc.distributions.continuous",
+    "pymc.distributions.discrete",
+)
 
 
 def as_tensor(variable: Variable) -> Variable:
@@ -47,14 +44,6 @@ def as_tensor(variable: Variable) -> Variable:
 
 def is_discrete(variable: Variable) -> bool:
     return np.dtype(variable.dtype).kind != "f"
-
-
-def spread(values: np.ndarray) -> np.ndarray:
-    """A standard deviation from the quartiles, which heavy tails do not inflate."""
-    finite = np.where(np.isfinite(values), values, np.nan)
-    finite[:, np.isnan(finite).all(axis=0)] = 0
-    low, high = np.nanquantile(finite, [0.25, 0.75], axis=0)
-    return np.where(high > low, (high - low) / 1.349, 1.0)
 
 
 class Sampler:
@@ -72,10 +61,16 @@ class Sampler:
 
 
 class Prior:
-    """Looks at the prior through a pilot sample with a fixed seed."""
+    """Looks at the prior through a pilot sample with a fixed seed.
 
-    def __init__(self, model: pm.Model, functions: PointFunctions) -> None:
-        self._model, self._functions = model, functions
+    ``densities`` has each variable's log density. It does not keep the model alive.
+    """
+
+    def __init__(
+        self, model: pm.Model, densities: Mapping[Variable, Variable], functions: PointFunctions
+    ) -> None:
+        self._model, self._densities, self._functions = weakref.proxy(model), densities, functions
+        self._mended = _mended_parameters(model.free_RVs)
         self.stand_ins: dict[Variable, StandIn] = {}
         try:
             self._take_pilot()
@@ -111,9 +106,14 @@ class Prior:
             and not needed.intersection(rv.owner.outputs)
         ]
 
-    def sampler(self, rvs: Sequence[Variable], given: Sequence[Variable] = ()) -> Sampler:
+    def sampler(
+        self,
+        rvs: Sequence[Variable],
+        given: Sequence[Variable] = (),
+        functions: PointFunctions | None = None,
+    ) -> Sampler:
         outputs = {self.name(rv): self._forward(rv) for rv in rvs}
-        return self._record(outputs, given)
+        return self._record(outputs, given, functions or self._functions)
 
     def _take_pilot(self) -> None:
         outputs = {self.name(rv): self._forward(rv) for rv in self._model.free_RVs}
@@ -125,20 +125,79 @@ class Prior:
             outputs[f"{rv.name} repaired"] = transform.forward(
                 pt.sort(rv) if sort else rv, *rv.owner.inputs
             )
-        self.pilot = self._record(outputs, ())(np.random.default_rng(0), PILOT_SIZE)
+        sampler = self._record(outputs, (), self._functions)
+        self.pilot = sampler(np.random.default_rng(0), PILOT_SIZE)
 
     def _has_own_transform(self, rv: Variable) -> bool:
         transform = self._model.rvs_to_transforms.get(rv)
-        default = _default_transform(rv.owner.op, rv)
+        default = default_transform(rv.owner.op, rv)
         if transform is None or rv in self.stand_ins:
             return False
         return type(transform) is not type(default) or _state(transform) != _state(default)
 
     def _stand_in_for(self, rv: Variable) -> StandIn | None:
-        """Needed if a transform cuts the support down, or if draws round to its edge."""
-        draws = self.pilot[self.name(rv)]
-        if rv in self.stand_ins or is_discrete(rv):
+        """Needed unless the draws follow the density. One that is there is fitted to it."""
+        op, draws = rv.owner.op, self.pilot[self.name(rv)]
+        if not draws.size:
             return None
+        if isinstance(op, PartialObservedRV) and op.ndim_supp:
+            # The density of the missing parts is booked with the observed ones, and theirs is 1.
+            return fitted(draws)
+        if rv not in self.stand_ins and not is_discrete(rv) and (cut := self._if_cut(rv)):
+            return cut
+        with suppress(InvalidGraph):  # a density that cannot be evaluated is refused later
+            if rv in self.stand_ins or not self._follows_density(rv):
+                return fitted(draws if is_discrete(rv) else self._explored(rv))
+        return None
+
+    def _follows_density(self, rv: Variable) -> bool:
+        op = rv.owner.op
+        if isinstance(op, CARRV):  # its draws have another covariance, and its density no constant
+            return False
+        is_trusted = isinstance(op, RandomVariable) and type(op).__module__.startswith(_TRUSTED)
+        if is_trusted and not self._has_own_transform(rv):
+            return True
+        above = set(ancestors(rv.owner.inputs)) - set(self.stand_ins)
+        parents = [other for other in self._model.free_RVs if other in above]
+        layout, pilot, joint = self._log_density([*parents, rv])
+        # A factor that is left out of a density would only show when its parents move.
+        for block in filter(None, ([rv], parents)):
+            columns = np.r_[*(layout.slices[self.name(x)] for x in block)]
+            if len(columns) and not is_stationary(joint, pilot, columns, layout.n_continuous):
+                return False
+        cover = fitted(self.pilot[self.name(rv)])
+        if not isinstance(cover, Continuous):
+            return True
+        own = self._log_density([rv])[2] if parents else joint
+        return may_be_normalised(own, pilot, layout.slices[self.name(rv)], cover)
+
+    def _log_density(self, rvs: Sequence[Variable]) -> tuple[Layout, np.ndarray, LogDensity]:
+        """The sum of these variables' densities, with a layout and a pilot of all variables."""
+        model = self._model
+        layout = self.layout(model.free_RVs)
+        pilot = layout.join(self.pilot)
+        valid = np.isfinite(pilot).all(axis=1)
+        pilot = pilot[valid] if valid.sum() >= N_EXAMPLES else np.nan_to_num(pilot)
+        values = {value.name: value for value in model.value_vars}
+        recording = Recording(layout, values, pilot, self._functions)
+        function = recording.function([self._densities[rv] for rv in rvs])
+
+        def log_density(position: np.ndarray) -> np.ndarray:
+            blocks = np.array_split(position, 1 + position.size // 100_000)
+            with np.errstate(all="ignore"):
+                total = np.concatenate([np.sum(function(block), axis=0) for block in blocks])
+            return np.where(np.isfinite(total), total, -np.inf)
+
+        return layout, pilot, log_density
+
+    def _explored(self, rv: Variable) -> np.ndarray:
+        layout, pilot, log_density = self._log_density([rv])
+        draws = explore(log_density, pilot[:_SEARCH_SIZE], layout.slices[self.name(rv)])
+        return draws.reshape(len(draws), *layout.shapes[self.name(rv)])
+
+    def _if_cut(self, rv: Variable) -> StandIn | None:
+        """A stand-in if a transform cuts the support down, or if draws round to its edge."""
+        draws = self.pilot[self.name(rv)]
         faithful = not np.isinf(draws).any()
         if not solve_nodes([rv]):  # else a NaN may be a failed solve, handed down
             faithful &= not np.isnan(draws).any()
@@ -147,12 +206,8 @@ class Prior:
             scale = spread(drawn.reshape(PILOT_SIZE, -1)).max()
             faithful &= np.allclose(drawn, returned, rtol=1e-4, atol=1e-4 * scale, equal_nan=True)
             draws = self.pilot[f"{rv.name} repaired"]
-        if faithful:
-            return None
-        flat = np.where(np.isfinite(draws), draws, np.nan).reshape(PILOT_SIZE, -1)
-        flat[:, np.isnan(flat).all(axis=0)] = 0
-        fitted = np.nanmedian(flat, axis=0), spread(flat)
-        return StandIn(*(x.reshape(draws.shape[1:]) for x in fitted))
+        # As release 1 fitted it, since its checkpoints hold the stand-in's densities.
+        return None if faithful else Continuous(quantiles(draws, 0.5)[0, ...], spread(draws))
 
     def _replace_undrawable(self) -> None:
         start = self._model.initial_point(random_seed=0)
@@ -167,7 +222,7 @@ class Prior:
                     ) from error
                 location = np.asarray(start[self.name(rv)], dtype=float)
                 scale = np.maximum(np.abs(location), _UNKNOWN_SCALE)
-                self.stand_ins[rv] = StandIn(location, scale)
+                self.stand_ins[rv] = Continuous(location, scale)
 
     def _forward(self, rv: Variable) -> Variable:
         transform = self._model.rvs_to_transforms.get(rv)
@@ -179,10 +234,12 @@ class Prior:
         transform = self._model.rvs_to_transforms.get(rv)
         return value if transform is None else transform.backward(value, *rv.owner.inputs)
 
-    def _record(self, outputs: Mapping[str, Variable], given: Sequence[Variable]) -> Sampler:
+    def _record(
+        self, outputs: Mapping[str, Variable], given: Sequence[Variable], functions: PointFunctions
+    ) -> Sampler:
         model, recorder = self._model, Recorder(1, N_EXAMPLES)
         values = model.rvs_to_values
-        aliases = {rv: values[rv] for rv in model.observed_RVs}
+        aliases = self._mended | {rv: values[rv] for rv in model.observed_RVs}
         aliases |= {rv: self._backward(rv, values[rv]) for rv in [*given, *self.stand_ins]}
         aliases |= {values[rv]: stand_in.draw() for rv, stand_in in self.stand_ins.items()}
         randomness = recorder.input(Randomness(np.random.default_rng(0), N_EXAMPLES))
@@ -194,9 +251,24 @@ class Prior:
                 by_name[k]: recorder.input(x) for k, x in zip(layout.shapes, examples, strict=True)
             }
         rules: dict[type, Any] = {Solve: SolveRule([])}
-        translate = Translator(recorder, inputs, self._functions, rules, aliases, randomness)
+        translate = Translator(recorder, inputs, functions, rules, aliases, randomness)
         results = [recorder.dense(value) for value in translate(list(outputs.values()))]
         return Sampler(recorder.finish(results), layout, list(outputs))
+
+
+def _mended_parameters(rvs: Sequence[Variable]) -> dict[Variable, Variable]:
+    """Replacements for the parameters that a solve's error might leave just out of range."""
+    found: dict[Variable, Variable] = {}
+    for rv in rvs:
+        if isinstance(rv.owner.op, RandomVariable) and solve_nodes([rv]):
+            with suppress(NotImplementedError):
+                given = rv.owner.inputs[2:]
+                edges = parameter_edges([logprob(rv.owner.op, [rv.type()], *rv.owner.inputs)])
+                if isinstance(rv.owner.op, pm.NegativeBinomial.rv_type):
+                    edges[given[1]] = {Edge(1.0, -1, most=0.0)}
+                new = mended(given, edges, ends=rvs)
+                found |= {x: new[x] for x in given if x in new}
+    return found
 
 
 def _state(transform: Any) -> Any:

@@ -1,18 +1,25 @@
 """Recording expressions of a model's value variables as functions of positions."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 
 import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_igsmc.geometry.layout import Layout, particles_first
 from pymc_igsmc.geometry.solves import SolveRule
+from pymc_igsmc.graph.dependence import moving_elements
 from pymc_igsmc.graph.one_by_one import PointFunctions
-from pymc_igsmc.graph.program import Program, Recorder
+from pymc_igsmc.graph.program import Program, Recorder, Value
 from pymc_igsmc.graph.translator import Translator
 from pymc_igsmc.ode.op import Solve
 
 N_EXAMPLES = 4
+
+
+def any_failed(recorder: Recorder, rule: SolveRule) -> Value:
+    none = recorder.constant(np.zeros((), bool))
+    return reduce(lambda a, b: recorder.apply(np.logical_or, a, b), rule.failures.values(), none)
 
 
 class PositionFunction:
@@ -61,8 +68,19 @@ class Recording:
     def examples(self, rank: int) -> list[np.ndarray]:
         return self.layout.program_inputs(self.pilot[:N_EXAMPLES], rank)
 
+    def dependent(self, vectors: Variable) -> list[int]:
+        """The places on the last axis at which a continuous coordinate may move an expression."""
+        _, translate = self.begin(SolveRule([]))
+        translate([vectors])
+        continuous = self._inputs[: len(self._inputs) - len(self.layout.discrete)]
+        return _places(moving_elements(vectors, continuous, translate.values))
+
     def varying(self, vectors: Variable) -> list[int]:
-        """The places on the last axis at which an expression depends on the position."""
+        """Those of `dependent` that differ between the pilot's points, or that it cannot judge."""
         (values,) = self.function([vectors])(self.pilot)
-        varies = (values != values[0]).reshape(-1, values.shape[-1]).any(axis=0)
-        return np.flatnonzero(varies).tolist()
+        varies = _places((values != values[0]).any(axis=0))  # NaN differs from itself
+        return [place for place in self.dependent(vectors) if place in varies]
+
+
+def _places(mask: np.ndarray) -> list[int]:
+    return np.flatnonzero(mask.any(axis=tuple(range(mask.ndim - 1)))).tolist()

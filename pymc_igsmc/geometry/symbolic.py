@@ -8,29 +8,44 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.transforms import circular
 from pytensor.compile.builders import OpFromGraph
-from pytensor.compile.mode import optdb
-from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
-from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors, io_toposort
 from pytensor.tensor.math import Prod
 from pytensor.tensor.random.type import RandomType
 
 from pymc_igsmc.compat import observed_variables
+from pymc_igsmc.geometry.edges import mended, parameter_edges
 from pymc_igsmc.geometry.families import likelihood_terms
 from pymc_igsmc.geometry.hierarchy import prior_terms
-from pymc_igsmc.geometry.prior import StandIn, as_tensor, is_discrete
-from pymc_igsmc.geometry.solves import for_sampling, solve_nodes
+from pymc_igsmc.geometry.prior import as_tensor, is_discrete
+from pymc_igsmc.geometry.solves import solve_nodes
+from pymc_igsmc.geometry.stand_ins import StandIn
 from pymc_igsmc.geometry.terms import Term
 from pymc_igsmc.graph.forward import pushforward
+from pymc_igsmc.graph.rewriting import copied, rewrite
+from pymc_igsmc.internals import REMOVE_CHECKS
 from pymc_igsmc.ode.op import Solve
+from pymc_igsmc.ode.solver import Solver
 
-# What PyTensor raises when an op has no derivative.
-NO_DERIVATIVE = (NotImplementedError, NullTypeGradError)
+# The solver to use in place of a solve's own, given that and the solve's inputs.
+FitSolver = Callable[[Solver, Variable], Solver]
+
+
+def log_densities(model: pm.Model) -> dict[Variable, Variable]:
+    """PyMC's graph of each variable's and each potential's log density."""
+    factors = [*model.free_RVs, *observed_variables(model), *model.potentials]
+    found = model.logp(factors, sum=False)
+    return {factor: as_tensor(x).sum() for factor, x in zip(factors, found, strict=True)}
+
+
+def gradients(densities: Sequence[Variable], values: Sequence[Variable]) -> list[Variable]:
+    """That of each density, as one vector."""
+    parts = [pytensor.grad(x, list(values), disconnected_inputs="ignore") for x in densities]
+    return [pt.concatenate([as_tensor(x).ravel() for x in part]) for part in parts]
 
 
 class Source(NamedTuple):
@@ -43,27 +58,33 @@ class Source(NamedTuple):
 
 
 class SymbolicModel:
-    """``varying(inputs)`` must say which elements of an ODE's inputs depend on the position."""
+    """``all_densities`` are those of `log_densities`, of which the free variables ``rvs`` count."""
 
     def __init__(
         self,
         model: pm.Model,
+        all_densities: Mapping[Variable, Variable],
         rvs: Sequence[Variable],
         stand_ins: Mapping[Variable, StandIn],
-        varying: Callable[[Variable], Sequence[int]],
+        fit_solver: FitSolver,
     ) -> None:
         self.continuous = [model.rvs_to_values[rv] for rv in rvs if not is_discrete(rv)]
         # One set of directions for each order of derivative that the metric's derivatives need.
         self.directions = [[value.type() for value in self.continuous] for _ in range(4)]
         observed = observed_variables(model)
         factors = [*rvs, *observed, *model.potentials]
-        densities = [as_tensor(density).sum() for density in model.logp(factors, sum=False)]
+        densities = [all_densities[factor] for factor in factors]
         parts: tuple[list, list] = ([], [])
         for factor, density in zip(factors, densities, strict=True):
             parts[factor not in rvs or factor in stand_ins].append(density)
         for rv, stand_in in stand_ins.items():
-            parts[0].append(stand_in.log_density(model.rvs_to_values[rv]))
+            parts[0].append(stand_in.log_density(as_tensor(model.rvs_to_values[rv])))
             parts[1].append(-parts[0][-1])
+        for rv in rvs:
+            if isinstance(model.rvs_to_transforms[rv], type(circular)):
+                # An angle's density repeats along the line, and only one turn may count.
+                beyond = (abs(model.rvs_to_values[rv]) > np.array(np.pi)).any()
+                parts[0].append(pt.switch(beyond, -np.inf, 0.0))
         totals = [pt.add(*part, pt.zeros((), "float64")) for part in parts]
 
         self.sources: list[Source] = []
@@ -79,7 +100,7 @@ class SymbolicModel:
         # Rewriting them as one graph is what lets them share a single solve.
         pieces = [x for s in self.sources for x in [*sum(s.terms, ()), *s.tangents_of.values()]]
         outputs = [*totals, *densities, *model.replace_rvs_by_values(pieces)]
-        simplified = iter(_simplify(outputs, varying))
+        simplified = iter(_simplify(outputs, fit_solver, model.check_bounds))
         self.densities = [next(simplified), next(simplified)]
         self.factors = {factor.name: next(simplified) for factor in factors}
         _refuse_randomness(self.factors)
@@ -94,9 +115,7 @@ class SymbolicModel:
     @cached_property
     def gradients(self) -> list[Variable]:
         """Those of the log prior and the log likelihood, as vectors."""
-        options = {"disconnected_inputs": "ignore"}
-        by_variable = [pytensor.grad(d, self.continuous, **options) for d in self.densities]
-        return [pt.concatenate([as_tensor(g).ravel() for g in part]) for part in by_variable]
+        return gradients(self.densities, self.continuous)
 
     def along(self, direction: int, outputs: Sequence[Variable]) -> list[Variable]:
         """Forward derivatives along one of the sets of directions."""
@@ -145,19 +164,21 @@ def _refuse_randomness(factors: Mapping[str, Variable]) -> None:
 
 
 def _simplify(
-    outputs: Sequence[Variable], varying: Callable[[Variable], Sequence[int]]
+    outputs: Sequence[Variable], fit_solver: FitSolver, check_bounds: bool
 ) -> list[Variable]:
-    """Apply the rewrites that keep log densities stable, and fit each solve to the sampler."""
-    graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False, copy_orphans=False)
-    query = RewriteDatabaseQuery(include=["canonicalize", "stabilize", "lower_xtensor", "merge"])
-    with pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
-        optdb.query(query).rewrite(graph)
+    """Apply the rewrites that keep log densities stable, and fit each solve to its use."""
+    if solve_nodes(outputs):
+        outputs = rewrite(copied(outputs)).outputs
+        replacements = mended(outputs, parameter_edges(outputs))
+        outputs = [replacements.get(x, x) for x in outputs]
+    unchecked = [] if check_bounds else [REMOVE_CHECKS]
+    graph = rewrite(copied(outputs), "canonicalize", "stabilize", "merge", *unchecked)
     for node in graph.toposort():
         if isinstance(node.op, Prod):  # the form that allows for zeros has no forward derivative
             plain = pt.prod(node.inputs[0], node.op.axis, no_zeros_in_input=True)
             graph.replace(node.outputs[0], plain.astype(node.outputs[0].dtype))
     for node in solve_nodes(graph.outputs):
         if node.op.order == 0:
-            solver = for_sampling(node.op.solver, varying(node.inputs[0]))
+            solver = fit_solver(node.op.solver, node.inputs[0])
             graph.replace(node.outputs[0], Solve(solver)(node.inputs[0]), import_missing=True)
     return list(graph.outputs)

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.distributions.distribution import PartialObservedRV, SymbolicRandomVariable
+from pymc import SymbolicRandomVariable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_igsmc.geometry.terms import Matrix
+from pymc_igsmc.internals import PartialObservedRV
 
 _WRAPPERS = (pm.Censored.rv_type, pm.Truncated.rv_type, pm.Mixture.rv_type, PartialObservedRV)
 

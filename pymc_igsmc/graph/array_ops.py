@@ -8,9 +8,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import linalg, special
+from pytensor.graph.basic import Apply
+from scipy import linalg, sparse, special
 
 from pymc_igsmc.graph.contraction import contract
+from pymc_igsmc.graph.program import Recorder, Value
+from pymc_igsmc.graph.structure import op_name
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -60,6 +63,22 @@ def _inverse(a: np.ndarray) -> np.ndarray:
 def _solve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     columns = _inverse(a).swapaxes(0, 1)
     return _dot(columns[:, :, None] if b.ndim == a.ndim else columns, b[:, None])
+
+
+def sparse_product(recorder: Recorder, node: Apply, inputs: list[Value]) -> Value | None:
+    """A fixed sparse matrix times a dense array, on either side."""
+    is_sparse = [sparse.issparse(x.example) for x in inputs]
+    if op_name(node.op) not in ("Dot", "StructuredDot") or sum(is_sparse) != 1:
+        return None
+    on_left = is_sparse[0]
+    fixed, dense = inputs if on_left else inputs[::-1]
+    matrix, axis = (fixed.example, 0) if on_left else (fixed.example.T, len(dense.shape) - 1)
+
+    def product(x: np.ndarray) -> np.ndarray:
+        x = np.moveaxis(x, axis, 0)
+        return np.moveaxis((matrix @ x.reshape(len(x), -1)).reshape(-1, *x.shape[1:]), 0, axis)
+
+    return recorder.apply(product, recorder.dense(dense), key=(fixed.slot, on_left))
 
 
 def _axes(op: Any, ndim: int) -> tuple[int, ...]:

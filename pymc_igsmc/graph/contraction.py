@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_igsmc.graph.program import Recorder, Value
 from pymc_igsmc.graph.unrolling import ONE, Labels, Unroller
+from pymc_igsmc.scalar.caching import cached
 
 TILE = 128
 # So few are left to NumPy. Recording then compiles nothing that a tape will make needless.
@@ -15,18 +16,19 @@ FEW_PARTICLES = 4
 _FEWEST_FOR_BLAS = 1000
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"contract"})
-def rows_in_use(x: np.ndarray) -> np.ndarray:
+@cached(numba.njit, nogil=True, fastmath={"contract"})
+def rows_in_use(x: np.ndarray, nan_counts: bool) -> np.ndarray:
+    """A particle whose solve failed has NaN all over its Jacobian, which may be passed over."""
     used = np.zeros(len(x), np.bool_)
     for row in range(len(x)):
         for value in x[row]:
-            if value != 0 and value == value:
+            if value != 0 and (nan_counts or value == value):
                 used[row] = True
                 break
     return used
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"contract"})
+@cached(numba.njit, nogil=True, fastmath={"contract"})
 def _accumulate(
     a: np.ndarray,
     b: np.ndarray,
@@ -34,9 +36,10 @@ def _accumulate(
     a_rows: np.ndarray,
     b_rows: np.ndarray,
     out_rows: np.ndarray,
+    nan_counts: bool,
 ) -> None:
     # Jacobians are mostly zeros, since each parameter reaches few things.
-    a_used, b_used = rows_in_use(a), rows_in_use(b)
+    a_used, b_used = rows_in_use(a, nan_counts), rows_in_use(b, nan_counts)
     columns = np.empty(b_rows.shape[2], np.int64)
     for start in range(0, a.shape[1], TILE):
         first, last = np.uint64(start), np.uint64(min(start + TILE, a.shape[1]))
@@ -73,7 +76,9 @@ def _row_tables(a: tuple[int, ...], b: tuple[int, ...], axes: tuple[int, ...]) -
     return out, *tables, table(out, shared, a_own, b_own)
 
 
-def contract(a: np.ndarray, b: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+def contract(
+    a: np.ndarray, b: np.ndarray, axes: tuple[int, ...], is_jacobian: bool = False
+) -> np.ndarray:
     """``(a * b).sum(axes, keepdims=True)``, for particles on the last axis.
 
     The summed axes must have the same length in both.
@@ -96,7 +101,7 @@ def contract(a: np.ndarray, b: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
         return _take(product.reshape(-1, n), np.argsort(out_rows, axis=None)).reshape(*shape, n)
     out = np.zeros((out_rows.size, n))
     a, b = (np.require(x, requirements=["C", "W"]) for x in (a, b))
-    _accumulate(a, b, out, a_rows, b_rows, out_rows)
+    _accumulate(a, b, out, a_rows, b_rows, out_rows, not is_jacobian)
     return out.reshape(*shape, n)
 
 
@@ -140,8 +145,9 @@ def record_contraction(recorder: Recorder, a: Value, b: Value, axes: tuple[int, 
     for_blas = products > _FEWEST_FOR_BLAS and any(
         x.constant and np.count_nonzero(x.example) > x.example.size / 4 for x in (a, b)
     )
+    is_jacobian = any(n > 1 for x in (a, b) for n in x.example.shape[-recorder.rank : -1])
     return recorder.apply(
-        lambda x, y: contract(x, y, axes),
+        lambda x, y: contract(x, y, axes, is_jacobian),
         a,
         b,
         key=("contract", axes),

@@ -12,7 +12,9 @@ from scipy import special
 
 from pymc_igsmc.graph import unrolling
 from pymc_igsmc.graph.contraction import record_contraction, record_sum
+from pymc_igsmc.graph.one_by_one import InvalidGraph
 from pymc_igsmc.graph.program import Recorder, Value, is_uniform
+from pymc_igsmc.graph.structure import op_name
 
 
 def _softplus(x: np.ndarray) -> np.ndarray:
@@ -29,7 +31,7 @@ _FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
     "Softplus": _softplus,
     "Log1mexp": lambda x: np.where(x < np.log(0.5), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
     "Reciprocal": lambda x: 1 / x,
-    "Clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
+    "Clip": lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
     "Switch": np.where,
     "TriGamma": _trigamma,
     "PolyGamma": lambda n, x: special.polygamma(n.astype(int), x),
@@ -48,8 +50,8 @@ _REDUCTIONS: dict[str, Any] = {
 
 
 def _numpy_function(op: Any) -> Callable[..., np.ndarray] | None:
-    if type(op).__name__ in _FUNCTIONS:
-        return _FUNCTIONS[type(op).__name__]
+    if op_name(op) in _FUNCTIONS:
+        return _FUNCTIONS[op_name(op)]
     if getattr(op, "nfunc_spec", None) is None:
         return None
     module, _, name = op.nfunc_spec[0].rpartition(".")
@@ -88,7 +90,7 @@ def _refuse_hidden_broadcast(variable: Any, own: tuple[int, ...], shape: tuple[i
         n == 1 != full and known is None
         for n, full, known in zip(own, shape, declared, strict=False)
     ):
-        raise ValueError(
+        raise InvalidGraph(
             f"{variable} has shape {own} and must broadcast to {shape}, but that length of 1 is "
             "not known to PyTensor. Give the variable `shape=` as well as `dims=`, or index it."
         )
@@ -103,7 +105,7 @@ def _power(recorder: Recorder, x: Value, exponent: float, shape: tuple[int, ...]
 
 def elementwise(recorder: Recorder, node: Apply, inputs: list[Value]) -> Value | None:
     op = getattr(node.op, "scalar_op", node.op)
-    name, dtype = type(op).__name__, np.dtype(node.outputs[0].dtype)
+    name, dtype = op_name(op), np.dtype(node.outputs[0].dtype)
     shape = np.broadcast_shapes(*(x.shape for x in inputs))
     for variable, x in zip(node.inputs, inputs, strict=True):
         _refuse_hidden_broadcast(variable, x.shape, shape)
@@ -153,14 +155,15 @@ def _sum(recorder: Recorder, x: Value, axes: tuple[int, ...]) -> Value:
 
 
 def reduction(recorder: Recorder, node: Apply, x: Value) -> Value | None:
-    name = type(node.op.scalar_op).__name__
+    name = op_name(node.op.scalar_op)
     axes = tuple(range(len(x.shape))) if node.op.axis is None else tuple(sorted(node.op.axis))
     if name == "Add":
         kept = _sum(recorder, x, axes)
     elif name in _REDUCTIONS:
         reduce = _REDUCTIONS[name].reduce
         x = recorder.dense(x) if name == "Mul" or 0 in x.shape else x
-        rule = partial(unrolling.every, axes=axes) if name == "AND" else None
+        rules = {"AND": unrolling.every, "Maximum": unrolling.largest}
+        rule = partial(rules[name], axes=axes) if name in rules else None
         combine = partial(reduce, axis=axes, keepdims=True)
         kept = recorder.apply(combine, x, key=(name, axes), rule=rule)
     else:

@@ -1,51 +1,96 @@
 """The way of last resort for an op with no batched form: PyTensor's own, point by point."""
 
+import copy
 import operator
 import threading
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.basic import Apply, Variable
+from pytensor.compile.mode import get_mode
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_igsmc.graph import structure
 from pymc_igsmc.graph.program import Recorder, Value, is_uniform, unbatched
 from pymc_igsmc.graph.random_draws import Randomness
+from pymc_igsmc.internals import CHECKS_TO_MINUS_INFINITY
 
 _POINT_COST = 20_000.0
 # Neither compiled PyTensor functions nor users' own ops are safe to share between threads.
-_lock = threading.Lock()
+_lock = threading.RLock()
 
 
 class LoopsOverDirections(Exception):
     """A forward derivative would have to be evaluated for each direction of each particle."""
 
 
-class PointFunctions:
-    """Functions of one point, compiled once each with the user's ``compile_kwargs``."""
+class VaryingShape(ValueError):
+    """An array's shape depends on the point, as with a mask computed from parameters."""
 
-    def __init__(self, compile_kwargs: dict[str, Any] | None) -> None:
-        self._options = (compile_kwargs or {}) | {"on_unused_input": "ignore"}
+
+class InvalidGraph(ValueError):
+    """PyTensor could not evaluate it either."""
+
+
+class Perform:
+    """An op's own Python implementation. It pickles without a graph, or what ops keep on nodes."""
+
+    def __init__(self, node: Apply) -> None:
+        self._parts = node.op, [x.type for x in node.inputs], [x.type for x in node.outputs]
+
+    def __getstate__(self) -> dict:
+        return {"_parts": self._parts}
+
+    @cached_property
+    def node(self) -> Apply:
+        op, inputs, outputs = self._parts
+        return Apply(op, [kind() for kind in inputs], [kind() for kind in outputs])
+
+    def __call__(self, *values: Any) -> list[Any]:
+        with _lock:
+            return structure.perform(self.node, values)
+
+
+class PointFunctions:
+    """Functions of one point, compiled once each with the user's ``compile_kwargs``.
+
+    With ``for_everything``, they are to be used even where an op has a batched form.
+    """
+
+    def __init__(self, compile_kwargs: dict[str, Any] | None, for_everything: bool = False) -> None:
+        self.compile_kwargs, self.for_everything = compile_kwargs, for_everything
         self._known: dict[tuple, Callable] = {}
+        self._shared: dict[Variable, Any] = {}
+
+    def value_of(self, root: Variable) -> Any:
+        """A shared variable is read once, so that all programs see the same data."""
+        if isinstance(root, Constant):
+            return root.data
+        if not isinstance(root, SharedVariable):
+            raise InvalidGraph(
+                f"The graph needs a value for {root}, which is not a variable of this model."
+            )
+        if root not in self._shared:
+            self._shared[root] = copy.copy(root.get_value(borrow=True))
+        return self._shared[root]
 
     def for_graph(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable:
-        return pytensor.function(list(inputs), list(outputs), **self._options)
+        options = (self.compile_kwargs or {}) | {"on_unused_input": "ignore"}
+        options["mode"] = get_mode(options.get("mode")).including(CHECKS_TO_MINUS_INFINITY)
+        return _Locked(pytensor.function(list(inputs), list(outputs), **options))
 
     def for_node(self, node: Apply) -> Callable:
-        key = (node.op, *(variable.type for variable in node.inputs))
+        key = (node.op, *(variable.type for variable in [*node.inputs, *node.outputs]))
         if key not in self._known:
-            # A node with fresh inputs, so that no graph is pickled along with it.
-            inputs = [variable.type() for variable in node.inputs]
-            alone = Apply(node.op, inputs, [variable.type() for variable in node.outputs])
+            self._known[key] = perform = Perform(node)
             if isinstance(node.op, HasInnerGraph) or type(node.op).perform is Op.perform:
-                self._known[key] = self.for_graph(inputs, alone.outputs)
-            else:
-                self._known[key] = lambda *values: structure.perform(alone, values)
+                self._known[key] = self.for_graph(perform.node.inputs, perform.node.outputs)
         return self._known[key]
 
     def for_elements(self, node: Apply) -> Callable:
@@ -56,6 +101,15 @@ class PointFunctions:
             outputs = Elemwise(node.op.scalar_op)(*inputs, return_list=True)
             self._known[key] = self.for_graph(inputs, outputs)
         return self._known[key]
+
+
+class _Locked:
+    def __init__(self, function: Callable) -> None:
+        self._function = function
+
+    def __call__(self, *values: Any) -> list[Any]:
+        with _lock:
+            return self._function(*values)
 
 
 def _split(recorder: Recorder, results: Value, count: int) -> list[Value]:
@@ -69,8 +123,7 @@ def over_elements(
 
     def run(*arrays: np.ndarray) -> list[np.ndarray]:
         full = np.broadcast_arrays(*arrays)
-        with _lock:
-            results = function(*(x.astype(t).ravel() for x, t in zip(full, dtypes, strict=True)))
+        results = function(*(x.astype(t).ravel() for x, t in zip(full, dtypes, strict=True)))
         return [_widened(result).reshape(full[0].shape) for result in results]
 
     results = recorder.apply(run, *map(recorder.dense, inputs), key=function)
@@ -84,25 +137,23 @@ def over_points(
     inputs: list[Value],
     n_outputs: int,
 ) -> list[Value]:
-    blanks = [variable.type() for variable in variables]
+    kinds = [variable.type for variable in variables]
     ranks = [len(value.shape) for value in inputs]
-    if all(map(is_uniform, inputs)) and all(
-        np.ndim(value.example) in (0, rank + recorder.rank)
-        for value, rank in zip(inputs, ranks, strict=True)
-    ):
-        results = function(*map(structure.as_declared, blanks, map(unbatched, inputs)))
+    if all(map(is_uniform, inputs)):
+        with np.errstate(all="ignore"):
+            results = function(*map(structure.as_type, kinds, map(unbatched, inputs)))
         return [recorder.constant(result) for result in results]
     inputs = [recorder.dense(value) for value in inputs]
     arrays = [value.example for value in inputs if isinstance(value.example, np.ndarray)]
     if any(n > 1 for array in arrays for n in array.shape[-recorder.rank : -1]):
         raise LoopsOverDirections
-    examples = _loop(function, blanks, ranks, None, *(value.example for value in inputs))
-    n_batch = max(np.ndim(x.example) - rank for x, rank in zip(inputs, ranks, strict=True))
-    blank_results = [
-        np.zeros(x.shape[: x.ndim - n_batch], x.dtype) if isinstance(x, np.ndarray) else None
+    with np.errstate(all="ignore"):
+        examples = _loop(function, kinds, ranks, None, *(value.example for value in inputs))
+    blanks = [
+        np.zeros(x.shape[: -recorder.rank], x.dtype) if isinstance(x, np.ndarray) else None
         for x in examples
     ]
-    run = partial(_loop, function, blanks, ranks, blank_results)
+    run = partial(_loop, function, kinds, ranks, blanks)
     results = recorder.apply(run, *inputs, key=function, cost=_POINT_COST)
     return _split(recorder, results, n_outputs)
 
@@ -114,7 +165,7 @@ def _widened(x: Any) -> np.ndarray:
 
 def _loop(
     function: Callable,
-    variables: list[Variable],
+    kinds: list[Any],
     ranks: list[int],
     like: list[Any] | None,
     *inputs: Any,
@@ -128,19 +179,17 @@ def _loop(
         for x, rank in zip(inputs, ranks, strict=True)
     ]
 
-    def point(variable: Variable, x: Any, at: tuple[int, ...]) -> Any:
+    def point(kind: Any, x: Any, at: tuple[int, ...]) -> Any:
         where: Any = (..., *at)
         if isinstance(x, Randomness):
             return np.random.default_rng(x.rng.integers(2**63))
-        return (
-            structure.as_declared(variable, np.array(x[where])) if isinstance(x, np.ndarray) else x
-        )
+        return structure.as_type(kind, np.array(x[where])) if isinstance(x, np.ndarray) else x
 
     found, failure = {}, None
     with _lock:
         for at in np.ndindex(batch):
             try:
-                results = function(*(point(v, x, at) for v, x in zip(variables, full, strict=True)))
+                results = function(*(point(v, x, at) for v, x in zip(kinds, full, strict=True)))
                 found[at] = [
                     None if isinstance(r, np.random.Generator) else _widened(r) for r in results
                 ]
@@ -158,5 +207,10 @@ def _loop(
             np.full(first.shape + batch, np.nan if first.dtype.kind == "f" else 0, first.dtype)
         )
         for at, results in found.items():
+            if results[k].shape != first.shape:
+                raise VaryingShape(
+                    f"An op gave a result of shape {first.shape} at one point and of shape "
+                    f"{results[k].shape} at another. Make it pad its result to a fixed shape."
+                )
             outputs[-1][..., *at] = results[k]
     return outputs

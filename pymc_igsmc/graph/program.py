@@ -97,6 +97,9 @@ class Recorder:
         self._inputs: list[int] = []
         self._known: dict[Hashable, Value] = {}
         self._n_slots = 0
+        # For each index that depends on the point: where it is out of range, and in what.
+        self.bad_indices: list[tuple[Value, str]] = []
+        self.pointwise: dict[str, None] = {}  # the ops that are evaluated point by point
 
     def _value(self, example: Any, constant: bool, shape: tuple[int, ...] | None = None) -> Value:
         if shape is None:

@@ -124,10 +124,15 @@ def _add_labels_into(
     return u("add", x, u.accumulate(nothing, places, _flat(y, y_rank)[origin], ONE))
 
 
+def _out_of_range(length: int, rank: int, index: np.ndarray) -> np.ndarray:
+    return ((index < -length) | (index >= length)).any(axis=tuple(range(rank)))
+
+
 def _index_by_particle(recorder: Recorder, node: Apply, inputs: list[Value]) -> list[Value] | None:
     """``x[i, j]``, or a write to it, where each particle has its own integer indices.
 
-    An index out of range is clipped: it comes from a proposal that the prior rules out.
+    An index out of range is clipped, as it may come from a proposal that the prior rules out. The
+    recorder is told, so that the caller can refuse any other.
     """
     if not isinstance(node.op, structure.READS + structure.WRITES):
         return None
@@ -150,6 +155,11 @@ def _index_by_particle(recorder: Recorder, node: Apply, inputs: list[Value]) -> 
         rest = np.ix_(*map(np.arange, lengths[count:]))
         return (*(np.clip(i, -n, n - 1) for i, n in zip(given, lengths, strict=False)), *rest)
 
+    for index, length in zip(indices, x.shape, strict=False):
+        beyond = partial(_out_of_range, length, len(index.shape))
+        array = f"'{node.inputs[0].name}'" if node.inputs[0].name else "an array"
+        found = recorder.apply(beyond, index, key=("out of range", length), shape=())
+        recorder.bad_indices.append((found, f"{array} of length {length}"))
     arrays = [padded(index, len(picked), rank - count) for index in indices]
     if reads:
         read = lambda v, *given: v[full_index(v.shape, given)]  # noqa: E731

@@ -44,6 +44,11 @@ _OTHERS = (
 )
 
 
+def op_name(op: Any) -> str:
+    """The name of an op's class if it is PyTensor's. A user's own may well be called Solve."""
+    return type(op).__name__ if type(op).__module__.startswith("pytensor.") else ""
+
+
 def moved_inputs(node: Apply) -> range | None:
     """Which inputs the op moves (the rest say how), or None if it is not a structural op."""
     if isinstance(node.op, basic.Join):
@@ -89,11 +94,15 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
 
 def as_declared(variable: Variable, value: Any) -> Any:
     """Give a value the dtype and the container that ops expect for this variable."""
-    dtype = getattr(variable.type, "dtype", None)
+    return as_type(variable.type, value)
+
+
+def as_type(kind: Any, value: Any) -> Any:
+    dtype = getattr(kind, "dtype", None)
     if dtype is None or not isinstance(value, np.ndarray | np.generic):
         return value
     value = np.asarray(value, dtype=dtype)
-    return value if hasattr(variable.type, "broadcastable") else value[()]
+    return value if hasattr(kind, "broadcastable") else value[()]
 
 
 def move(node: Apply, inputs: Sequence[Any]) -> list[np.ndarray]:

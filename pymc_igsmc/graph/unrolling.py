@@ -95,6 +95,18 @@ def every(u: Unroller, x: Labels, axes: tuple[int, ...]) -> Labels:
     return u("eq", u.contract(u("eq", x, ZERO), ONE, axes), ZERO)
 
 
+def maximum(u: Unroller, a: Labels, b: Labels) -> Labels:
+    return _or_nan(u, b, u("select", u("lt", a, b), b, a))
+
+
+def largest(u: Unroller, x: Labels, axes: tuple[int, ...]) -> Labels:
+    for axis in axes:
+        while x.shape[axis] > 1:  # the halves overlap if the length is odd
+            half = np.arange((x.shape[axis] + 1) // 2)
+            x = maximum(u, x.take(half, axis), x.take(-1 - half, axis))
+    return x
+
+
 _OF_FLOATS: dict[Any, Rule] = {
     np.add: _named("add"),
     np.subtract: _named("sub"),
@@ -107,7 +119,7 @@ _OF_FLOATS: dict[Any, Rule] = {
     np.log: _named("log"),
     np.reciprocal: reciprocal,
     np.square: lambda u, x: u("mul", x, x),
-    np.maximum: lambda u, a, b: _or_nan(u, b, u("select", u("lt", a, b), b, a)),
+    np.maximum: maximum,
     np.minimum: lambda u, a, b: _or_nan(u, b, u("select", u("lt", b, a), b, a)),
 }
 _OF_TRUTH_VALUES: dict[Any, Rule] = {

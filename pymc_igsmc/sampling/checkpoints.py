@@ -7,19 +7,24 @@ other entries.
 
 import hashlib
 import json
+import logging
 import os
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc
+import pytensor
 
-from pymc_igsmc.geometry.evaluator import Evaluator
+import pymc_igsmc
+from pymc_igsmc.sampling.probes import Probes
 from pymc_igsmc.sampling.problem import Problem
-from pymc_igsmc.smc.population import Detail
 
-FORMAT_VERSION = 1
-_PROBE_SIZE = 16
+logger = logging.getLogger("pymc.igsmc")
+
+# Format 2 only adds entries, and whatever reads one of them allows for its absence.
+FORMAT_VERSION = 2
 
 
 class Saved(NamedTuple):
@@ -30,16 +35,17 @@ class Saved(NamedTuple):
 class Checkpoints:
     """``identity`` has the run's settings, its variables' shapes and digests of its data.
 
-    The model itself is known by its densities at a few stored points, which holds across
-    processes and versions as no hash of its graph would. They come from strict solves, and may
-    differ by what the usual ones cannot resolve, so a change of integrator refuses no file.
+    The model itself is known by `Probes`. With the same versions of the libraries it is also known
+    by the ops and numbers in its densities, which show a change that no probe happens to meet.
     """
 
     def __init__(self, folder: Any, identity: dict[str, dict[str, Any]], problem: Problem) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a folder, not {folder!r}.")
-        self._folder, self._usual = Path(folder).absolute(), problem.evaluator
-        self._strict = problem.strict_evaluator or problem.evaluator
+        self._folder, self._probes = Path(folder).absolute(), Probes(problem)
+        self._outdated: set[Path] = set()
+        versions = [module.__version__ for module in (pymc_igsmc, pymc, pytensor)]
+        identity = identity | {"graph": {"versions": versions, "ingredients": problem.ingredients}}
         self._identity = json.loads(json.dumps(identity))
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
@@ -56,7 +62,7 @@ class Checkpoints:
     def load(self, chain: int, start: str | None) -> Saved | None:
         """``start`` is a digest of the points that the chain starts from, if it was given any."""
         path = self.path(chain)
-        if not path.exists():
+        if not path.exists() or path in self._outdated:
             return None
         saved = _read(path)
         if saved.header["start"] != start:
@@ -65,8 +71,7 @@ class Checkpoints:
 
     def save(self, chain: int, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         """Raises OSError if it cannot, and then leaves the last good file in place."""
-        probe = arrays["population.position"][:: max(len(arrays["parents"]) // _PROBE_SIZE, 1)]
-        arrays = arrays | {"probe": probe, "probe_values": _values(self._strict, probe)}
+        arrays = arrays | self._probes.take(arrays["population.position"])
         header = header | self._identity | {"format": FORMAT_VERSION, "digest": _digest(arrays)}
         entries: Any = arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
         partial = self.path(chain).with_suffix(".partial")
@@ -92,20 +97,20 @@ class Checkpoints:
         for name in stored["data"] | self._identity["data"]:
             if stored["data"].get(name) != self._identity["data"].get(name):
                 raise _refusal(path, f"comes from other data: '{name}' differs")
-        probe, then = saved.arrays["probe"], saved.arrays["probe_values"]
-        now, usual = _values(self._strict, probe), _values(self._usual, probe)
-        with np.errstate(invalid="ignore"):
-            noise = np.where(now == usual, 0, np.abs(now - usual))
-            # PyMC's versions round some constants differently, in single precision.
-            allowed = 1e-5 + 10 * np.maximum(noise, np.median(noise, axis=0))
-            same = np.isclose(now, then, rtol=1e-7, atol=0) | (np.abs(now - then) <= allowed)
-        for part, name in enumerate(("prior", "likelihood")):
-            if not same[:, part].all():
-                raise _refusal(path, f"comes from another model or other data: the {name} differs")
-
-
-def _values(evaluator: Evaluator, position: np.ndarray) -> np.ndarray:
-    return evaluator(position, Detail.VALUE).fields["value"]
+        part, own = self._probes.difference(saved.arrays), self._identity["graph"]
+        if part == "split" and stored.get("graph", {}).get("versions") != own["versions"]:
+            if stored["chain"]["beta"] < 1:
+                logger.warning(
+                    f"{path} was tempered from another stand-in for the prior, so that chain "
+                    "begins again."
+                )
+                self._outdated.add(path)
+        elif part is not None:
+            part = "prior" if part == "split" else part
+            raise _refusal(path, f"comes from another model or other data: the {part} differs")
+        graph = stored.get("graph")
+        if graph and graph["versions"] == own["versions"] and graph != own:
+            raise _refusal(path, "comes from another model: its density has other ops or numbers")
 
 
 def _refusal(path: Path, reason: str) -> ValueError:
@@ -128,12 +133,13 @@ def _read(path: Path) -> Saved:
             arrays = {name: archive[name] for name in archive.files}
         header = json.loads(arrays.pop("header").tobytes())
         version = header["format"]
-        intact = version != FORMAT_VERSION or header["digest"] == _digest(arrays)
+        is_known = version in range(1, FORMAT_VERSION + 1)
+        intact = not is_known or header["digest"] == _digest(arrays)
     except Exception as error:  # damage can surface as almost anything
         raise _damage(path, f"{type(error).__name__}: {error}") from error
     if not intact:
         raise _damage(path, "its contents do not match their digest")
-    if version != FORMAT_VERSION:
+    if not is_known:
         raise ValueError(
             f"The checkpoint {path} has format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}. It was left as it is. Upgrade pymc-igsmc to resume from it."

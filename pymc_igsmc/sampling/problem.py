@@ -1,28 +1,29 @@
 """Everything that a chain needs from the model, prepared once in the parent process."""
 
-import hashlib
 import logging
+import warnings
 import weakref
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.distributions.continuous import FlatRV, HalfFlatRV
-from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.traversal import graph_inputs
-from pytensor.tensor.random.type import RandomType
+import pytensor
 
-from pymc_igsmc.compat import observed_variables
 from pymc_igsmc.geometry.compiler import CompiledModel
 from pymc_igsmc.geometry.evaluator import N_AXES, Evaluator
 from pymc_igsmc.geometry.families import registry_version
+from pymc_igsmc.geometry.fingerprint import digest as digest
+from pymc_igsmc.geometry.fingerprint import graph_key
 from pymc_igsmc.geometry.layout import Layout
 from pymc_igsmc.geometry.prior import Sampler
 from pymc_igsmc.geometry.recording import PositionFunction
-from pymc_igsmc.geometry.symbolic import NO_DERIVATIVE
-from pymc_igsmc.graph.one_by_one import LoopsOverDirections
+from pymc_igsmc.geometry.self_check import Fallback, SelfCheck, telling_rows
+from pymc_igsmc.geometry.symbolic import log_densities
+from pymc_igsmc.graph.reference import Failure
+from pymc_igsmc.internals import FlatRV, HalfFlatRV
+from pymc_igsmc.results.doubts import SamplingWarning
 from pymc_igsmc.smc.chain import MOST_PRIOR_BATCHES
 from pymc_igsmc.smc.drift import drift_detail, jacobian_detail
 from pymc_igsmc.smc.population import Detail, Population
@@ -34,7 +35,12 @@ logger = logging.getLogger("pymc.igsmc")
 MOST_PARAMETERS_WITH_METRIC = 100
 _MOST_DERIVATIVES_STORED = 1e8
 
-_compiled: "weakref.WeakKeyDictionary[pm.Model, dict]" = weakref.WeakKeyDictionary()
+_FINAL_DRAWS_SCREENED, _FINAL_DRAWS_CHECKED = 256, 6
+# A user's function in a graph may refer to the model, which a weak key then never lets go.
+_MOST_MODELS_KEPT = 4
+
+_compiled: "weakref.WeakKeyDictionary[pm.Model, tuple[Hashable, CompiledModel]]"
+_compiled = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -49,10 +55,38 @@ class Problem:
     draw_prior: Sampler
     draw_rest: Sampler
     constrain: tuple[list[str], PositionFunction] | None
+    check: SelfCheck
+    ingredients: str  # a digest of the ops and numbers in the densities
+    warning: str | None = None  # why PyTensor evaluates it, if it does
 
     @property
     def layout(self) -> Layout:
         return self.evaluator.layout
+
+    def recheck(self, position: np.ndarray) -> "Problem | None":
+        """Compare with PyMC at some of these points. On a mismatch, the problem to run instead."""
+        if self.warning is not None:
+            return None
+        step = max(len(position) // _FINAL_DRAWS_SCREENED, 1)
+        screened = self.evaluator(position[::step], Detail.VALUE)
+        sample = self.check.sample(screened.position[telling_rows(screened, _FINAL_DRAWS_CHECKED)])
+        fallback = self.check.fallback(self.evaluator, sample, self.strict_evaluator is not None)
+        return fallback and self.falling_back(fallback, "final draws", "was begun again and is")
+
+    def falling_back(self, fallback: Fallback, where: str, verb: str) -> "Problem":
+        warning = (
+            f"Our quick evaluation of the log density differs from PyMC's at some {where}, because "
+            f"of {fallback.cause}. So the run {verb} slower: PyTensor evaluates it point by point, "
+            "and the moves do without the metric. The result is unaffected. Please report this."
+        )
+        return replace(
+            self,
+            evaluator=fallback.evaluator,
+            strict_evaluator=None,
+            metric_is_complete=False,
+            hierarchy=None,
+            warning=warning,
+        )
 
     def prior_positions(self, rng: np.random.Generator, n: int) -> np.ndarray:
         return self.layout.join(self.draw_prior(rng, n))
@@ -89,18 +123,32 @@ def prepare(
                 f"'{rv.name}' has a flat prior. SMC starts from prior draws, and the evidence "
                 "needs a proper prior: give it a wide Normal or HalfNormal instead."
             )
-    compiled = _compile(model, prior_term, compile_kwargs)
-    _refuse_impossible_data(compiled, settings.draws)
+    compiled = compiled_model(model, prior_term, compile_kwargs)
     details = _details(compiled, settings)
-    try:
-        evaluator = compiled.evaluator(*details)
-    except (*NO_DERIVATIVE, LoopsOverDirections) as error:
-        if max(details) <= Detail.METRIC and prior_term == "spread":
-            raise
-        raise ValueError(
-            f"These settings need higher derivatives than this model's ops have ({error!r}). Use "
-            "MMALAKernel with its default drift and prior_term."
-        ) from error
+    problem = Problem(
+        _evaluator(compiled, details, prior_term),
+        compiled.strict_evaluator if compiled.has_solves else None,
+        not compiled.unknown,
+        compiled.hierarchy,
+        compiled.shapes,
+        compiled.draw_prior,
+        compiled.draw_rest,
+        compiled.constrain if settings.keep_populations else None,
+        compiled.check,
+        compiled.ingredients,
+    )
+    if fallback := compiled.check.fallback(problem.evaluator, compiled.sample, compiled.has_solves):
+        draw_prior, draw_rest = compiled.pointwise_samplers()
+        problem = problem.falling_back(fallback, "prior draws", "will be")
+        problem = replace(problem, draw_prior=draw_prior, draw_rest=draw_rest)
+    _refuse_impossible_data(problem, compiled.pilot, settings.draws)
+    if problem.warning:
+        warnings.warn(problem.warning, SamplingWarning, stacklevel=2)
+    elif compiled.pointwise:
+        logger.info(
+            f"The run will be slower because of {', '.join(compiled.pointwise[:5])}, which "
+            "PyTensor must evaluate point by point."
+        )
     if compiled.stand_ins:
         logger.info(
             f"The prior of {', '.join(compiled.stand_ins)} cannot be drawn from exactly, so "
@@ -111,38 +159,43 @@ def prepare(
             f"No Fisher information for {', '.join(compiled.unknown)}: that part of the metric is "
             "estimated from the population's gradients at each stage."
         )
-    return Problem(
-        evaluator,
-        compiled.strict_evaluator if compiled.has_solves else None,
-        not compiled.unknown,
-        compiled.hierarchy,
-        compiled.shapes,
-        compiled.draw_prior,
-        compiled.draw_rest,
-        compiled.constrain if settings.keep_populations else None,
+    return problem
+
+
+def compiled_model(
+    model: pm.Model, prior_term: str, options: dict[str, Any] | None
+) -> CompiledModel:
+    """Reuse the last compilation if nothing that went into it has changed.
+
+    PyMC builds the densities anew for this, since they may read whatever a user's functions do.
+    """
+    densities = log_densities(model)
+    key = (
+        graph_key([*densities, *densities.values()]),
+        (*densities, *model.value_vars, *model.rvs_to_transforms.values()),
+        (model.check_bounds, pytensor.config.floatX, prior_term, registry_version(), repr(options)),
     )
+    entry = _compiled.pop(model, None)
+    if entry is None or entry[0] != key:
+        settings = {"prior_term": prior_term, "compile_kwargs": options, "densities": densities}
+        entry = key, CompiledModel(model, for_sampling=True, **settings)
+    _compiled[model] = entry
+    for oldest in list(_compiled)[:-_MOST_MODELS_KEPT]:
+        del _compiled[oldest]
+    return entry[1]
 
 
-def _compile(model: pm.Model, prior_term: str, options: dict[str, Any] | None) -> CompiledModel:
-    """Reuse the last compilation if nothing that went into it has changed."""
-    rvs = [*model.free_RVs, *observed_variables(model)]
-    variables, values = [*rvs, *model.potentials], [model.rvs_to_values[rv] for rv in rvs]
-    data = hashlib.sha256()
-    for root in graph_inputs([*variables, *values]):
-        if isinstance(root, SharedVariable) and not isinstance(root.type, RandomType):
-            data.update(digest(root.get_value(borrow=True)).encode())
-    key = (*variables, *values, data.digest(), prior_term, registry_version(), repr(options))
-    if key not in _compiled.get(model, {}):
-        compiled = CompiledModel(
-            model, prior_term=prior_term, for_sampling=True, compile_kwargs=options
-        )
-        _compiled[model] = {key: compiled}
-    return _compiled[model][key]
-
-
-def digest(values: Any) -> str:
-    array = np.asarray(values.toarray() if hasattr(values, "toarray") else values, dtype=float)
-    return hashlib.sha256(repr(array.shape).encode() + array.tobytes()).hexdigest()
+def _evaluator(compiled: CompiledModel, details: list[Detail], prior_term: str) -> Evaluator:
+    compiled.evaluator(Detail.VALUE)
+    try:
+        return compiled.evaluator(*details)
+    except Exception as error:  # a derivative may be missing, or broken in any way
+        if max(details) <= Detail.METRIC and prior_term == "spread":
+            raise
+        raise ValueError(
+            f"These settings need higher derivatives than this model's ops have ({error!r}). Use "
+            "MMALAKernel with its default drift and prior_term."
+        ) from error
 
 
 def _details(compiled: CompiledModel, settings: Settings) -> list[Detail]:
@@ -172,28 +225,40 @@ def _details(compiled: CompiledModel, settings: Settings) -> list[Detail]:
     ]
 
 
-def _refuse_impossible_data(compiled: CompiledModel, draws: int) -> None:
-    evaluate, rng = compiled.evaluator(Detail.VALUE), np.random.default_rng(0)
-    first = evaluate(compiled.pilot[:16], Detail.VALUE)
-    population, tried = first, 0
+def _refuse_impossible_data(problem: Problem, pilot: np.ndarray, draws: int) -> None:
+    rng, tried = np.random.default_rng(0), 0
+    population = problem.evaluator(pilot[:16], Detail.VALUE)
     while not np.isfinite(population.log_likelihood).any():
         failed = (population.fields["outcome"] == Population.SOLVE_FAILED).mean() > 0.5
         if tried >= draws * (1 if failed else MOST_PRIOR_BATCHES // 2):
-            factors = compiled.factors(population.position[:64])
-            culprits = [f"'{name}'" for name, x in factors.items() if not np.isfinite(x).any()]
-            culprits = culprits or [
-                f"'{name}'" for name, x in factors.items() if not np.isfinite(x).all()
-            ]
-            advice = (
-                "The ODE solves fail: see ODE.solve(...).status, then raise max_steps or mend the "
-                "equations or the priors."
-                if failed
-                else "Look for data outside the distribution's support, such as a zero under a "
-                "LogNormal, for NaN in predictors, and for priors that rule the data out."
-            )
-            raise ValueError(
-                f"The density of {', '.join(culprits) or 'the data'} is zero or NaN at all of "
-                f"{tried:,} prior draws. {advice}"
-            )
-        population = evaluate(compiled.layout.join(compiled.draw_prior(rng, draws)), Detail.VALUE)
+            raise _impossibility([*map(problem.check.factors, pilot[:16])], tried, failed)
+        population = problem.evaluator(problem.prior_positions(rng, draws), Detail.VALUE)
         tried += draws
+
+
+def _impossibility(points: list[dict[str, Any]], tried: int, solves_fail: bool) -> ValueError:
+    """``points`` has each variable's log density at some prior draws."""
+    factors = {name: [point[name] for point in points] for name in points[0]}
+    finite = {
+        name: [not isinstance(x, Failure) and np.isfinite(x) for x in values]
+        for name, values in factors.items()
+    }
+    culprits = [name for name in finite if not any(finite[name])]
+    culprits = culprits or [name for name in finite if not all(finite[name])]
+    failure = next((x for name in culprits for x in factors[name] if isinstance(x, Failure)), None)
+    if solves_fail:
+        advice = (
+            "The ODE solves fail: see ODE.solve(...).status, then raise max_steps or mend the "
+            "equations or the priors."
+        )
+    elif failure:
+        advice = f"The op {failure.op} raises {failure.error!r}."
+    else:
+        advice = (
+            "Look for data outside the distribution's support, such as a zero under a "
+            "LogNormal, for NaN in predictors, and for priors that rule the data out."
+        )
+    names = ", ".join(f"'{name}'" for name in culprits) or "the data"
+    return ValueError(
+        f"The density of {names} is zero or NaN at all of {tried:,} prior draws. {advice}"
+    )

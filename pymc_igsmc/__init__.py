@@ -5,6 +5,7 @@ from pymc_igsmc.geometry.interface import Geometry
 from pymc_igsmc.ode.interface import ODE
 from pymc_igsmc.ode.schedule.items import Dose, Event
 from pymc_igsmc.ode.tables import interpolate
+from pymc_igsmc.readers.petab import read_petab
 from pymc_igsmc.results.doubts import SamplingWarning
 from pymc_igsmc.results.evidence import compare, evidence
 from pymc_igsmc.results.fit_plot import plot_fit
@@ -38,6 +39,7 @@ __all__ = [
     "plot_populations",
     "plot_run",
     "populations",
+    "read_petab",
     "register_family",
     "sample_path",
     "tidy",

@@ -11,7 +11,7 @@ _MOST_LISTED = 12
 
 
 class Names:
-    """``kind`` is "state" or "parameter", and ``counted_by`` the argument that gives their number."""
+    """``kind`` is "state" or "parameter", and the argument ``counted_by`` gives their number."""
 
     def __init__(self, kind: str, names: Iterable[str] | None, counted_by: str, count: Any) -> None:
         self._kind, self._counted_by, least = kind, counted_by, int(kind == "state")
@@ -23,7 +23,8 @@ class Names:
             self._size = integer(counted_by, count, least=least)
         if self.names is not None and len(self.names) != self._size:
             raise ValueError(
-                f"{kind}s has {len(self.names)} names, but {counted_by}={count}. Leave the number out."
+                f"{kind}s has {len(self.names)} names, but {counted_by}={count}. Give only the "
+                "names."
             )
         self._places = {name: i for i, name in enumerate(self.names or ())}
 
@@ -61,8 +62,8 @@ class Names:
             raise ValueError(f"{where}There is no {self._kind} called {key!r}. {advice}")
         if not isinstance(key, numbers.Real) or key not in range(self._size):
             raise ValueError(
-                f"{where}The {self._kind} index {key!r} is not one of {self}. It must be a name, or "
-                f"an integer from 0 to {self._size - 1}."
+                f"{where}The {self._kind} index {key!r} is not one of {self}. It must be a name, "
+                f"or an integer from 0 to {self._size - 1}."
             )
         return int(key)  # type: ignore[call-overload]
 

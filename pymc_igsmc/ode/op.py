@@ -63,7 +63,7 @@ class Solve(Op):
 
     @property
     def next_order_with_data(self) -> tuple["Solve", tuple]:
-        """An op whose directions include the data, and the index of this one's derivative to them."""
+        """An op with the data among its directions, and where the derivative to them is."""
         own = len(self.solver.directions)
         solver = replace(self.solver, directions=self.solver.directions + self.data_columns)
         return Solve(solver, self.order + 1), (..., *[slice(own)] * self.order, slice(own, None))

@@ -40,7 +40,23 @@ def differentiate(
             return e(name, *args, data=(data[0], bit))
         return None
 
-    return _propagate(e, outputs, seed)
+    return _propagate(e, outputs, seed, may_overflow=_saturating(e, outputs) if direction else ())
+
+
+def _saturating(e: Expressions, outputs: Sequence[int]) -> set[int]:
+    """The expressions behind which is a division by a power, as in ``1 / (1 + (K / x)**n)``.
+
+    Towards x = 0 the power's higher derivatives overflow, while those of the whole vanish.
+    """
+    powers: set[int] = set()
+    found: set[int] = set()
+    for expression in e.needed(outputs):
+        name, args, _ = e.operations[expression]
+        if name in ("pow", "exp", "div") or powers.intersection(args):
+            powers.add(expression)
+        if (name == "div" and args[1] in powers) or found.intersection(args):
+            found.add(expression)
+    return found
 
 
 def couple(e: Expressions, outputs: Sequence[int], order: int) -> list[int]:
@@ -56,7 +72,7 @@ def couple(e: Expressions, outputs: Sequence[int], order: int) -> list[int]:
             return e.variable(name, data[0], data[1] | bit)
         return e.variable(name, 0, bit) if operation == TIME else None
 
-    return _propagate(e, outputs, seed)
+    return _propagate(e, outputs, seed, may_overflow=_saturating(e, outputs) if order > 1 else ())
 
 
 def along(e: Expressions, outputs: Sequence[int], slopes: Sequence[int]) -> list[int]:
@@ -86,6 +102,7 @@ def _propagate(
     outputs: Sequence[int],
     seed: Callable[[Operation], int | None],
     bound: bool = False,
+    may_overflow: Container[int] = (),
 ) -> list[int]:
     tangent: dict[int, int] = {}
     for expression in e.needed(outputs):
@@ -95,6 +112,8 @@ def _propagate(
             tangent[expression] = own
         elif any(t != e.zero for t in tangents):
             tangent[expression] = _chain(e, operation.name, operation.args, tangents, bound)
+            if expression in may_overflow and operation.name in ("mul", "div"):
+                tangent[expression] = e.finite_or_zero(tangent[expression])
         else:
             tangent[expression] = e.zero
     return [tangent[output] for output in outputs]

@@ -42,7 +42,6 @@ SMOOTH = {
 }
 
 _PRIMITIVES = {type(op.scalar_op).__name__: name for name, op in SMOOTH.items()} | {
-    "Sub": "sub",
     "Neg": "neg",
     "Abs": "abs",
     "LT": "lt",
@@ -65,6 +64,18 @@ def _maximum(e: Expressions, a: int, b: int) -> int:
 
 def _minimum(e: Expressions, a: int, b: int) -> int:
     return e("select", e("lt", b, a), b, a)
+
+
+def _subtract(e: Expressions, a: int, b: int) -> int:
+    """``1 - k / (k + x)`` becomes ``x / (k + x)``, as near x = 0 it is all rounding."""
+    name, parts, _ = e.operations[b]
+    if a == e.one and name == "div":
+        kind, terms, _ = e.operations[parts[1]]
+        if kind == "add" and parts[0] in terms:
+            other = terms[1 - terms.index(parts[0])]
+            is_finite = e("lt", other, e.constant(math.inf))
+            return e("select", is_finite, e("div", other, parts[1]), e.one)
+    return e("sub", a, b)
 
 
 def _sigmoid(e: Expressions, x: int) -> int:
@@ -101,6 +112,7 @@ def _truth(e: Expressions, x: int) -> int:
 
 _COMPOSITES: dict[str, Callable[..., int]] = {
     "Add": _fold(lambda e, a, b: e("add", a, b)),
+    "Sub": _subtract,
     "Mul": _fold(lambda e, a, b: e("mul", a, b)),
     "Maximum": _fold(_maximum),
     "Minimum": _fold(_minimum),

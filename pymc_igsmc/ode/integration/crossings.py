@@ -11,7 +11,8 @@ from pymc_igsmc.ode.integration.jumps import carry, evaluate, fire, note_delays
 from pymc_igsmc.ode.integration.lanes import Lane, helper, integers_at, shift
 from pymc_igsmc.ode.integration.stops import precision, slack
 
-# What is held of each condition. One that has just turned true is _DUE until its event has run.
+# What is held of each condition. One that has just turned true is _DUE, plus the turn in which it
+# did, until its event has run.
 _FALSE, _TRUE, _DUE = 0.0, 1.0, 2.0
 _MOST_CASCADES = 1000
 
@@ -26,7 +27,7 @@ def measure(plan: Any, lane: Lane) -> None:
 
 @helper
 def _update_modes(plan: Any, lane: Lane, anew: bool) -> bool:
-    """Give each switch that a jump has moved the mode of its new position. Return if any changed."""
+    """Give each switch that a jump has moved its new mode. Return whether any has changed."""
     evaluate(plan, lane, plan.switch_calls, P.MEASURE, plan.at_trial)
     changed = classified = False
     for k in range(plan.n_switches):
@@ -52,31 +53,6 @@ def _update_modes(plan: Any, lane: Lane, anew: bool) -> bool:
 
 
 @helper
-def settle(plan: Any, lane: Lane, fires: bool) -> None:
-    """After a jump, bring the modes up to date and run the events that it sets off."""
-    if not plan.n_switches + plan.n_conditions:
-        return
-    held, conditions = shift(lane, plan.at_held), shift(lane, plan.at_values + plan.n_switches)
-    for turn in range(_MOST_CASCADES):
-        if _update_modes(plan, lane, turn == 0 and not lane[P.BEGUN]):
-            continue
-        if not plan.n_conditions:
-            return
-        evaluate(plan, lane, plan.switch_calls, P.CLASSIFY, plan.at_values)
-        first = -1
-        for k in range(plan.n_conditions - 1, -1, -1):
-            if held[k] != _DUE:
-                rises = conditions[k] != 0 and held[k] == _FALSE and fires
-                held[k] = _DUE if rises else 1.0 * (conditions[k] != 0)
-            first = k if held[k] == _DUE else first
-        if first < 0:
-            return
-        held[first] = _TRUE
-        fire(plan, lane, first)
-    lane[P.FAILURE] = P.Status.ENDLESS_EVENTS.value
-
-
-@helper
 def next_edge(plan: Any, lane: Lane) -> tuple[int, float]:
     """The edge that comes first of those whose time is known, and that time."""
     first, soonest = -1, math.inf
@@ -88,6 +64,33 @@ def next_edge(plan: Any, lane: Lane) -> tuple[int, float]:
             if wait < soonest:
                 first, soonest = edge, wait
     return first, lane[P.NOW] + soonest
+
+
+@helper
+def settle(plan: Any, lane: Lane, fires: bool) -> None:
+    """After a jump, bring the modes up to date and run the events that it sets off."""
+    if not plan.n_switches + plan.n_conditions:
+        return
+    held, conditions = shift(lane, plan.at_held), shift(lane, plan.at_values + plan.n_switches)
+    for turn in range(_MOST_CASCADES):
+        if _update_modes(plan, lane, turn == 0 and not lane[P.BEGUN]):
+            continue
+        # Conditions wait for all the edges of one instant, so that an empty window never opens.
+        if not plan.n_conditions or (fires and next_edge(plan, lane)[1] <= lane[P.NOW]):
+            return
+        evaluate(plan, lane, plan.switch_calls, P.CLASSIFY, plan.at_values)
+        first = -1
+        for k in range(plan.n_conditions):
+            if held[k] < _DUE:
+                rises = conditions[k] != 0 and held[k] == _FALSE and fires
+                held[k] = _DUE + turn if rises else 1.0 * (conditions[k] != 0)
+            if held[k] >= _DUE and (first < 0 or held[k] < held[first]):
+                first = k
+        if first < 0:
+            return
+        held[first] = _TRUE
+        fire(plan, lane, first)
+    lane[P.FAILURE] = P.Status.ENDLESS_EVENTS.value
 
 
 @helper

@@ -16,7 +16,6 @@ from pymc_igsmc.ode.integration.lanes import (
     ALIGNMENT,
     LANES,
     Lane,
-    Lanes,
     Pointer,
     absolute,
     address_of,
@@ -30,7 +29,6 @@ from pymc_igsmc.ode.integration.lanes import (
     lanes_at,
     larger,
     plan_at,
-    rough_inverse,
     rough_inverse_fifth_root,
     shift,
     smaller,
@@ -39,9 +37,9 @@ from pymc_igsmc.ode.integration.lanes import (
 )
 from pymc_igsmc.ode.integration.steppers import explicit_step, slope, stiff_step
 from pymc_igsmc.ode.integration.stops import aim, observe, slack
+from pymc_igsmc.ode.integration.tolerance import EPSILON, SMALLEST_UNIT, error_ratio
 
 _ALL = 2**LANES - 1
-_EPSILON = 2.0**-52
 
 
 @helper
@@ -63,7 +61,7 @@ def _load(plan: Any, lane: Lane, row: int, inputs: Pointer, out: Pointer, n_time
         product = 1.0
         for at in range(3 * block, 3 * block + 3):
             if block_directions[at] >= 0:
-                product *= max(abs(inputs[directions[block_directions[at]]]), 1e-4)
+                product *= max(abs(inputs[directions[block_directions[at]]]), SMALLEST_UNIT)
         lane[plan.at_unit + block] = 1 / product
     first_record = shift(integers_at(plan.first_record), row % plan.n_subjects)
     lane[P.NEXT_RECORD], lane[P.LAST_RECORD] = first_record[0], first_record[1]
@@ -73,7 +71,7 @@ def _load(plan: Any, lane: Lane, row: int, inputs: Pointer, out: Pointer, n_time
         lane[P.END] = inputs[plan.n_inputs + n_times - 1]
     lane[P.ROW], lane[P.N_TIMES], lane[P.ALLOWANCE] = row, n_times, plan.max_steps
     lane[P.INPUTS], lane[P.OUT] = address_of(inputs), address_of(out)
-    lane[P.NOW], lane[P.AIM] = plan.t0, math.inf
+    lane[P.NOW], lane[P.SINCE], lane[P.AIM] = plan.t0, plan.t0, math.inf
 
 
 @helper
@@ -91,41 +89,6 @@ def _pass_stops(plan: Any, lane: Lane) -> int:
         else:
             code = P.RESTARTED
     return P.Status.SUCCESS.value
-
-
-@helper
-def _error_ratio(plan: Any, clock: Pointer, z: Pointer, z1: Pointer, error: Pointer) -> Lanes:
-    """The largest error, relative to its tolerance. Fills ``atol`` for the states.
-
-    The automatic absolute tolerance follows the largest value that each state has had, so it
-    means the same in any units. A sensitivity's follows its state's, per unit of the inputs.
-    """
-    size, given = plan.n_states, floats_at(plan.atol)
-    peak, unit = shift(clock, plan.at_peak), shift(clock, plan.at_unit)
-    atol = shift(clock, plan.at_atol)
-    # A state that leaves zero at a jump in f has a large relative error at any step. It is let
-    # through when that error is only the rounding of time.
-    blur = absolute(clock[P.NOW]) * (32 * _EPSILON) * rough_inverse(clock[P.STEP])
-    worst = spread(0.0)
-    for block in range(plan.n_blocks):
-        first = block * size
-        top = spread(1e-270)
-        for i in range(first, first + size):
-            peak[i] = larger(peak[i], absolute(z[i]))
-            top = larger(absolute(z1[i]), larger(peak[i], top))  # in this order it ignores NaN
-        for state in range(size):
-            i = first + state
-            scale = larger(absolute(z[i]), absolute(z1[i]))
-            if block == 0:
-                automatic = (peak[i] * 1e-6 + top * 1e-18) * plan.rtol
-                atol[i] = automatic if given[i] < 0 else spread(given[i] + 1e-290)
-                tolerance = scale * plan.rtol + atol[i]
-            else:
-                floor = peak[i] * 0.3 + top * 1e-9 + atol[state] * unit[block] * (1 / plan.rtol)
-                tolerance = (scale + floor) * plan.sensitivity_rtol
-            tolerance = tolerance + where(peak[i] > 0.0, 0.0, scale * blur)
-            worst = larger(absolute(error[i]) * rough_inverse(tolerance), worst)
-    return worst
 
 
 @helper
@@ -221,7 +184,7 @@ def _sweep(
             wanted = where(wanted > 0.0, wanted, first)
             if plan.pulsed:  # steps that grow from a short one see a pulse of any width
                 wanted = where(stale, smaller(wanted, room * 1e-4), wanted)
-            wanted = where(stale, larger(wanted, absolute(now) * (64 * _EPSILON)), wanted)
+            wanted = where(stale, larger(wanted, absolute(now) * (64 * EPSILON)), wanted)
             invalid = stale & ~_finite(n, z, f)
         aimed = clock[P.AIM] < smaller(wanted, room)
         arrives = (wanted * 1.05 >= room) & ~aimed
@@ -234,7 +197,7 @@ def _sweep(
         else:
             rate = explicit_step(plan, clock, p, z, f, z1, f1, error, scratch)
         finite = _finite(n, z1, f1)
-        ratio = where(finite, _error_ratio(plan, clock, z, z1, error), 1e10)
+        ratio = where(finite, error_ratio(plan, clock, z, z1, error, method == P.STIFF), 1e10)
         accepted, crossed = (ratio <= 1.0) & live, 0
         if plan.watch:
             accepted = call_hook(plan.watch, address, address_of(clock), accepted)
@@ -264,7 +227,7 @@ def _sweep(
         clock[P.STIFFNESS] = where(accepted, smaller(limited, 30.0), count)
         exhausted = clock[P.TRIES] > clock[P.ALLOWANCE]
         stiff = clock[P.STIFFNESS] >= 15.0
-        stuck = ~(arrived | crossed) & (wanted < absolute(now) * (4 * _EPSILON) + 1e-300)
+        stuck = ~(arrived | crossed) & (wanted < absolute(now) * (4 * EPSILON) + 1e-300)
         failed = invalid | stuck | exhausted
         if may_hand_over:
             far = (clock[P.END] - now > wanted * plan.stiff_after) | (clock[P.SEEKING] > 0.0)

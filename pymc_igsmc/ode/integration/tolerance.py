@@ -1,0 +1,77 @@
+"""How large a step's error may be, in the states and in their sensitivities."""
+
+from typing import Any
+
+from pymc_igsmc.ode.integration import plan as P
+from pymc_igsmc.ode.integration.lanes import (
+    Lanes,
+    Pointer,
+    absolute,
+    floats_at,
+    helper,
+    larger,
+    rough_inverse,
+    shift,
+    smaller,
+    spread,
+    where,
+)
+
+EPSILON = 2.0**-52
+# An input's own size is its unit, down to this.
+SMALLEST_UNIT = 1e-4
+# A spike is a sensitivity this many times its state, per unit. Its peak fades by a share a step.
+_SPIKE, _FADE = 100.0, 0.8
+
+
+@helper
+def error_ratio(
+    plan: Any, clock: Pointer, z: Pointer, z1: Pointer, error: Pointer, stiff: bool
+) -> Lanes:
+    """The largest error, relative to its tolerance. Fills ``atol`` for the states.
+
+    The automatic absolute tolerance follows the largest value that each state has had, so it
+    means the same in any units. A sensitivity's follows its state's, per unit of the inputs.
+
+    In a stiff system's sudden transitions a sensitivity spikes, and what is left of it afterwards
+    is a small difference. So its tolerance tightens in a spike, and its peak is soon forgotten.
+    """
+    size, given = plan.n_states, floats_at(plan.atol)
+    peak, unit = shift(clock, plan.at_peak), shift(clock, plan.at_unit)
+    atol = shift(clock, plan.at_atol)
+    # A state that leaves zero at a jump in f has a large relative error at any step. It is let
+    # through when that error is only the rounding of time.
+    blur = absolute(clock[P.NOW]) * (32 * EPSILON) * rough_inverse(clock[P.STEP])
+    # Sensitivities of a term like x**n are singular, or all rounding, just as x leaves zero. Those
+    # first instants add nothing to them, and so their steps are left to the lower orders.
+    elapsed, room = clock[P.NOW] - clock[P.SINCE] + clock[P.STEP], clock[P.STOP] - clock[P.NOW]
+    spiky, strictest = stiff and plan.sensitivity_rtol <= plan.rtol, max(0.01, 1e-12 / plan.rtol)
+    strictest = min(strictest, 1.0)
+    worst = spread(0.0)
+    for block in range(plan.n_blocks):
+        first, below = block * size, worst
+        top = spread(1e-270)
+        for i in range(first, first + size):
+            peak[i] = larger(peak[i] * _FADE if block and spiky else peak[i], absolute(z[i]))
+            top = larger(absolute(z1[i]), larger(peak[i], top))  # in this order it ignores NaN
+        for state in range(size):
+            i = first + state
+            scale = larger(absolute(z[i]), absolute(z1[i]))
+            if block == 0:
+                automatic = (peak[i] * 1e-6 + top * 1e-18) * plan.rtol
+                atol[i] = automatic if given[i] < 0 else spread(given[i] + 1e-290)
+                tolerance = scale * plan.rtol + atol[i]
+            else:
+                floor = peak[i] * 0.3 + top * 1e-9 + atol[state] * unit[block] * (1 / plan.rtol)
+                tolerance = (scale + floor) * plan.sensitivity_rtol
+                if spiky:
+                    usual = larger(peak[state], absolute(z1[state])) * unit[block] * _SPIKE
+                    share = larger(smaller(usual * rough_inverse(scale), 1.0), strictest)
+                    tolerance = tolerance * where(unit[block] < 1 / SMALLEST_UNIT, share, 1.0)
+            tolerance = tolerance + where(peak[i] > 0.0, 0.0, scale * blur)
+            worst = larger(absolute(error[i]) * rough_inverse(tolerance), worst)
+        if block:
+            worst = where(
+                elapsed < room * (1e-30 if block <= plan.n_directions else 1e-8), below, worst
+            )
+    return worst

@@ -33,6 +33,7 @@ CustomDistRV = find("pymc.distributions.custom", "CustomDistRV")
 CustomSymbolicDistRV = find("pymc.distributions.custom", "CustomSymbolicDistRV")
 FlatRV = find("pymc.distributions.continuous", "FlatRV")
 HalfFlatRV = find("pymc.distributions.continuous", "HalfFlatRV")
+HurdleRV = find("pymc.distributions.mixture", "_HurdleRV")
 PartialObservedRV = find("pymc.distributions.distribution", "PartialObservedRV")
 
 # Rewrites, by their names in PyTensor's database. The last is there once pymc.dims is imported.

@@ -162,7 +162,7 @@ def test_there_is_one_solve_a_particle_and_none_for_constant_inputs(monkeypatch)
         return solve(self, inputs, order)
 
     monkeypatch.setattr(Solver, "solve", counted)
-    geometry.evaluate(np.tile(POINT, (7, 1)))
+    geometry.metric(np.tile(POINT, (7, 1)))
     assert calls == [(7, 1, (0, 2, 3, 4, 5))]
 
 

@@ -16,10 +16,10 @@ from pymc_igsmc.geometry.fingerprint import ingredients
 from pymc_igsmc.geometry.levels import Levels
 from pymc_igsmc.geometry.points import unconstrain
 from pymc_igsmc.geometry.prior import Prior, Sampler
-from pymc_igsmc.geometry.recording import N_EXAMPLES, PositionFunction, Recording
+from pymc_igsmc.geometry.recording import PositionFunction, Recording
 from pymc_igsmc.geometry.self_check import Sample, SelfCheck, telling_rows
 from pymc_igsmc.geometry.stand_ins import spread
-from pymc_igsmc.geometry.symbolic import SymbolicModel, log_densities
+from pymc_igsmc.geometry.symbolic import SymbolicModel, log_densities, refuse_randomness
 from pymc_igsmc.graph.fusion import fused
 from pymc_igsmc.graph.one_by_one import PointFunctions
 from pymc_igsmc.graph.reference import Reference
@@ -52,18 +52,24 @@ class CompiledModel:
         self._for_sampling = for_sampling
         functions = PointFunctions(compile_kwargs)
         self._densities = densities = densities or log_densities(model)
+        refuse_randomness(densities)
         self._prior = prior = Prior(model, densities, functions)
         later = prior.predictive() if for_sampling else []
         rvs = [rv for rv in model.free_RVs if rv not in later]
+        for rv in prior.with_atoms:
+            if for_sampling and rv in rvs:
+                raise ValueError(
+                    f"The prior of '{rv.name}' gives single values a probability of their own, "
+                    "and no move of a continuous variable can reach those. Compute it from other "
+                    "variables instead, with pt.clip, a Bernoulli switch or a plain number."
+                )
         self.layout = prior.layout(rvs)
         self.shapes = {value.name: prior.pilot[value.name].shape[1:] for value in model.value_vars}
         self.stand_ins = [rv.name for rv in prior.stand_ins]
         self._drawn = (rvs, ()), (later, rvs)
         self.draw_prior, self.draw_rest = (prior.sampler(*part) for part in self._drawn)
 
-        pilot = self.layout.join(prior.pilot)
-        valid = np.isfinite(pilot).all(axis=1)
-        self.pilot = pilot[valid] if valid.sum() >= N_EXAMPLES else np.nan_to_num(pilot)
+        self.pilot = prior.positions(self.layout)
         values = {value.name: value for value in model.value_vars}
         self._recording = Recording(self.layout, values, self.pilot, functions)
         names = [rv.name for rv in rvs]
@@ -71,13 +77,18 @@ class CompiledModel:
         self.hierarchy = find_hierarchy(model, rvs, self._recording) if for_sampling else None
 
         stand_ins = prior.stand_ins if for_sampling else {}
-        graph = SymbolicModel(model, densities, rvs, stand_ins, self._fit_solver)
+        # The density of what is observed ignores the missing parts, but its graph asks for them.
+        unused = {model.rvs_to_values[rv]: prior.example(rv) for rv in later}
+        plain = self._recording.plain
+        graph = SymbolicModel(model, densities, rvs, plain | unused, stand_ins, self._fit_solver)
         self.has_solves = bool(solves.solve_nodes(graph.densities))
-        inputs = [values[name] for name in self.layout.shapes]
+        inputs = list(plain.values())
         reference = Reference(inputs, [*graph.densities, *graph.factors.values()], functions)
         self.check = SelfCheck(reference, list(graph.factors), self.layout, compile_kwargs)
         slices = {rv.name: self.layout.slices[prior.name(rv)] for rv in rvs}
-        self._levels = Levels(graph, self._recording, prior_term, slices, spread(pilot))
+        self._levels = Levels(
+            graph, self._recording, prior_term, slices, spread(self.layout.join(prior.pilot))
+        )
         self._recorded: dict[Detail, Recorded] = {}
         if not for_sampling:
             self._refuse_mismatch()
@@ -115,7 +126,7 @@ class CompiledModel:
     def pointwise_samplers(self) -> list[Sampler]:
         """``draw_prior`` and ``draw_rest`` without our own forms of ops."""
         functions = PointFunctions({"mode": "FAST_COMPILE"}, for_everything=True)
-        return [self._prior.sampler(*part, functions) for part in self._drawn]
+        return [self._prior.sampler(rvs, given, functions) for rvs, given in self._drawn]
 
     @property
     def unknown(self) -> list[str]:

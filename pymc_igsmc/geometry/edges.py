@@ -11,11 +11,14 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.traversal import io_toposort
 from pytensor.tensor.elemwise import DimShuffle
 
+from pymc_igsmc.geometry.solves import solve_nodes
+from pymc_igsmc.graph.rewriting import copied, rewrite
 from pymc_igsmc.graph.structure import op_name
-from pymc_igsmc.internals import NEGATIVE_BINOMIAL_CHECK, CheckParameterValue
+from pymc_igsmc.internals import NEGATIVE_BINOMIAL_CHECK, REMOVE_CHECKS, CheckParameterValue
 from pymc_igsmc.ode.op import Solve
 
 # A solution's error in units of the tolerances, which only bound the error of one step.
@@ -77,11 +80,21 @@ def _unshuffled(x: Variable) -> Variable:
 
 def _number(x: Variable) -> float | None:
     x = _unshuffled(x)
-    values = np.unique(x.data) if isinstance(x, Constant) else ()
+    values = np.unique(x.data) if isinstance(x, Constant) else np.empty(0)
     return float(values[0]) if len(values) == 1 else None
 
 
-def mended(
+def stabilised(outputs: Sequence[Variable], check_bounds: bool) -> FunctionGraph:
+    """A copy with the solver's error allowed for, and the rewrites that keep densities exact."""
+    if solve_nodes(outputs):
+        outputs = rewrite(copied(outputs)).outputs
+        new = replacements(outputs, parameter_edges(outputs))
+        outputs = [new.get(x, x) for x in outputs]
+    unchecked = [] if check_bounds else [REMOVE_CHECKS]
+    return rewrite(copied(outputs), "canonicalize", "stabilize", "merge", *unchecked)
+
+
+def replacements(
     outputs: Sequence[Variable], edges: Edges, ends: Sequence[Variable] = ()
 ) -> dict[Variable, Variable]:
     """A replacement for each variable that depends on a solve, other than by way of ``ends``.

@@ -49,7 +49,12 @@ class Recorded(NamedTuple):
 
 
 class Evaluator:
-    def __init__(self, layout: Layout, recorded: dict[Detail, Recorded]) -> None:
+    """``undefined`` takes the place of a derivative that is not finite."""
+
+    def __init__(
+        self, layout: Layout, recorded: dict[Detail, Recorded], undefined: float = 0.0
+    ) -> None:
+        self._undefined = undefined
         self.layout = layout
         self.recorded = recorded
 
@@ -80,9 +85,10 @@ class Evaluator:
     def _evaluate(
         self, position: np.ndarray, detail: Detail, blocks: list[slice], run: Run
     ) -> Population:
-        """NaN becomes zero density. A derivative that is not finite becomes zero.
+        """NaN becomes zero density.
 
-        That is still a function of the position alone, which is all that the accept step needs.
+        A derivative that is replaced is still a function of the position alone, which is all that
+        the accept step needs.
         """
         _keep_freed_memory()
         program, rank, indexed = self.recorded[detail]
@@ -101,7 +107,8 @@ class Evaluator:
                     own = output.reshape(output.shape[:axes] + output.shape[-1:])
                     field[:, part] = own.transpose(axes, *range(axes))
                 if level and not np.isfinite(field).all():
-                    field[~np.isfinite(field.reshape(len(field), 2, -1)).all(axis=-1)] = 0
+                    is_finite = np.isfinite(field.reshape(len(field), 2, -1)).all(axis=-1)
+                    field[~is_finite] = self._undefined
 
         run(fill, blocks)
         value, outcome = fields["value"], np.zeros(n, np.int8)

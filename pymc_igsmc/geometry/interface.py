@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from pymc_igsmc.checks import choice, number
 from pymc_igsmc.geometry.compiler import CompiledModel
+from pymc_igsmc.geometry.evaluator import Evaluator
 from pymc_igsmc.geometry.levels import PRIOR_TERMS
 from pymc_igsmc.smc.drift import DRIFTS, LocalGeometry, drift_detail
 from pymc_igsmc.smc.population import Detail, Population
@@ -79,8 +80,14 @@ class Geometry:
         return position
 
     def evaluate(self, points: Points) -> Evaluation:
-        """The prior's and the likelihood's parts apart. A failed solve has zero likelihood."""
+        """The prior's and the likelihood's parts apart. A failed solve has zero likelihood.
+
+        A derivative that does not exist is NaN.
+        """
         population, leading = self._population(points, Detail.METRIC)
+        # Sensitivities change the solver's steps, and the densities should be PyMC's own.
+        plain = self._compiled.evaluator(Detail.VALUE)(population.position, Detail.VALUE)
+        population.fields["value"] = plain.fields["value"]
         fields = [population.fields[d.field] for d in Detail if d <= Detail.METRIC]
         return Evaluation(*(_shaped(field[:, k], leading) for field in fields for k in (0, 1)))
 
@@ -125,7 +132,8 @@ class Geometry:
         return _shaped(found, leading)
 
     def _population(self, points: Points, detail: Detail) -> tuple[Population, tuple[int, ...]]:
-        position, evaluate = self.position(points), self._compiled.evaluator(detail)
+        position, compiled = self.position(points), self._compiled
+        evaluate = Evaluator(compiled.layout, compiled.evaluator(detail).recorded, np.nan)
         if self._compiled.unknown:
             warnings.warn(
                 f"No Fisher information is known for {', '.join(self._compiled.unknown)}, so the "

@@ -10,20 +10,20 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Ordered
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, io_toposort
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_igsmc.geometry.draw_tests import LogDensity, is_stationary, may_be_normalised
-from pymc_igsmc.geometry.edges import Edge, mended, parameter_edges
+from pymc_igsmc.geometry.edges import Edge, Edges, parameter_edges, replacements, stabilised
 from pymc_igsmc.geometry.layout import Layout, particles_first
 from pymc_igsmc.geometry.recording import N_EXAMPLES, Recording
 from pymc_igsmc.geometry.solves import SolveRule, solve_nodes
 from pymc_igsmc.geometry.stand_ins import Continuous, StandIn, explore, fitted, quantiles, spread
-from pymc_igsmc.graph.one_by_one import InvalidGraph, PointFunctions
+from pymc_igsmc.graph.one_by_one import PointFunctions
 from pymc_igsmc.graph.program import Program, Recorder
 from pymc_igsmc.graph.random_draws import Randomness
 from pymc_igsmc.graph.translator import Translator
-from pymc_igsmc.internals import CARRV, PartialObservedRV, default_transform, logprob
+from pymc_igsmc.internals import CARRV, HurdleRV, PartialObservedRV, default_transform, logprob
 from pymc_igsmc.ode.op import Solve
 
 PILOT_SIZE = 1000
@@ -77,18 +77,29 @@ class Prior:
         except NotImplementedError:
             self._replace_undrawable()
             self._take_pilot()
+        self.with_atoms = [rv for rv in model.free_RVs if self._has_atoms(rv)]
         for rv in model.free_RVs:
-            if (stand_in := self._stand_in_for(rv)) is not None:
+            if rv not in self.with_atoms and (stand_in := self._stand_in_for(rv)) is not None:
                 self.stand_ins[rv] = stand_in
                 self._take_pilot()
 
     def name(self, rv: Variable) -> str:
         return self._model.rvs_to_values[rv].name
 
+    def example(self, rv: Variable) -> Variable:
+        """A constant that could be its value variable."""
+        return pt.constant(self.pilot[self.name(rv)][0].astype(rv.dtype))
+
     def layout(self, rvs: Sequence[Variable]) -> Layout:
         ordered = sorted(rvs, key=is_discrete)
         shapes = {self.name(rv): self.pilot[self.name(rv)].shape[1:] for rv in ordered}
         return Layout(shapes, {self.name(rv) for rv in rvs if is_discrete(rv)})
+
+    def positions(self, layout: Layout) -> np.ndarray:
+        """The pilot's valid draws. A failed draw of an integer is the least one that there is."""
+        pilot = layout.join(self.pilot)
+        valid = (np.isfinite(pilot) & (pilot != np.iinfo(np.int64).min)).all(axis=1)
+        return pilot[valid] if valid.sum() >= N_EXAMPLES else np.nan_to_num(pilot)
 
     def predictive(self) -> list[Variable]:
         """The variables that depend on others but that no data depend on, as imputed values do.
@@ -103,7 +114,7 @@ class Prior:
             for rv in model.free_RVs
             if rv not in needed
             and free.intersection(ancestors(rv.owner.inputs))
-            and not needed.intersection(rv.owner.outputs)
+            and (rv in self.with_atoms or not needed.intersection(rv.owner.outputs))
         ]
 
     def sampler(
@@ -135,6 +146,20 @@ class Prior:
             return False
         return type(transform) is not type(default) or _state(transform) != _state(default)
 
+    def _has_atoms(self, rv: Variable) -> bool:
+        """Whether a continuous variable takes some values with a positive probability."""
+        op = rv.owner.op
+        if isinstance(op, PartialObservedRV):
+            op = op if op.ndim_supp else rv.owner.inputs[0].owner.op
+        if is_discrete(rv) or _is_trusted(op) or isinstance(op, PartialObservedRV):
+            return False
+        if isinstance(op, HurdleRV):
+            return True
+        draws = np.sort(self.pilot[self.name(rv)], axis=0)
+        return bool(
+            (((draws[1:] == draws[:-1]) & np.isfinite(draws[1:])).mean(axis=0) > 0.01).any()
+        )
+
     def _stand_in_for(self, rv: Variable) -> StandIn | None:
         """Needed unless the draws follow the density. One that is there is fitted to it."""
         op, draws = rv.owner.op, self.pilot[self.name(rv)]
@@ -145,17 +170,15 @@ class Prior:
             return fitted(draws)
         if rv not in self.stand_ins and not is_discrete(rv) and (cut := self._if_cut(rv)):
             return cut
-        with suppress(InvalidGraph):  # a density that cannot be evaluated is refused later
-            if rv in self.stand_ins or not self._follows_density(rv):
-                return fitted(draws if is_discrete(rv) else self._explored(rv))
-        return None
+        if rv not in self.stand_ins and self._follows_density(rv):
+            return None
+        return fitted(draws if is_discrete(rv) else self._explored(rv))
 
     def _follows_density(self, rv: Variable) -> bool:
         op = rv.owner.op
         if isinstance(op, CARRV):  # its draws have another covariance, and its density no constant
             return False
-        is_trusted = isinstance(op, RandomVariable) and type(op).__module__.startswith(_TRUSTED)
-        if is_trusted and not self._has_own_transform(rv):
+        if _is_trusted(op) and not self._has_own_transform(rv):
             return True
         above = set(ancestors(rv.owner.inputs)) - set(self.stand_ins)
         parents = [other for other in self._model.free_RVs if other in above]
@@ -175,12 +198,12 @@ class Prior:
         """The sum of these variables' densities, with a layout and a pilot of all variables."""
         model = self._model
         layout = self.layout(model.free_RVs)
-        pilot = layout.join(self.pilot)
-        valid = np.isfinite(pilot).all(axis=1)
-        pilot = pilot[valid] if valid.sum() >= N_EXAMPLES else np.nan_to_num(pilot)
+        pilot = self.positions(layout)
         values = {value.name: value for value in model.value_vars}
         recording = Recording(layout, values, pilot, self._functions)
-        function = recording.function([self._densities[rv] for rv in rvs])
+        function = recording.function(
+            stabilised([self._densities[rv] for rv in rvs], model.check_bounds).outputs
+        )
 
         def log_density(position: np.ndarray) -> np.ndarray:
             blocks = np.array_split(position, 1 + position.size // 100_000)
@@ -256,18 +279,24 @@ class Prior:
         return Sampler(recorder.finish(results), layout, list(outputs))
 
 
+def _is_trusted(op: Any) -> bool:
+    return isinstance(op, RandomVariable) and type(op).__module__.startswith(_TRUSTED)
+
+
 def _mended_parameters(rvs: Sequence[Variable]) -> dict[Variable, Variable]:
     """Replacements for the parameters that a solve's error might leave just out of range."""
     found: dict[Variable, Variable] = {}
-    for rv in rvs:
-        if isinstance(rv.owner.op, RandomVariable) and solve_nodes([rv]):
+    nodes = [node for node in io_toposort([], rvs) if isinstance(node.op, RandomVariable)]
+    for node in nodes:
+        given = node.inputs[2:]
+        if solve_nodes(given):
+            edges: Edges = {}
             with suppress(NotImplementedError):
-                given = rv.owner.inputs[2:]
-                edges = parameter_edges([logprob(rv.owner.op, [rv.type()], *rv.owner.inputs)])
-                if isinstance(rv.owner.op, pm.NegativeBinomial.rv_type):
-                    edges[given[1]] = {Edge(1.0, -1, most=0.0)}
-                new = mended(given, edges, ends=rvs)
-                found |= {x: new[x] for x in given if x in new}
+                edges = parameter_edges([logprob(node.op, [node.outputs[1].type()], *node.inputs)])
+            if isinstance(node.op, pm.NegativeBinomial.rv_type):
+                edges[given[1]] = {Edge(1.0, -1, most=0.0)}
+            new = replacements(given, edges, ends=[*rvs, *(other.outputs[1] for other in nodes)])
+            found |= {x: new[x] for x in given if x in new}
     return found
 
 

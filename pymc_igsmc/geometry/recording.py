@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import reduce
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_igsmc.geometry.layout import Layout, particles_first
@@ -32,7 +33,10 @@ class PositionFunction:
 
 
 class Recording:
-    """``values`` has the value variables by name, and ``pilot`` valid positions to record on."""
+    """``values`` has the value variables by name, and ``pilot`` valid positions to record on.
+
+    ``plain`` has a twin without named dimensions for each, which serves as well as an input.
+    """
 
     def __init__(
         self,
@@ -42,7 +46,8 @@ class Recording:
         functions: PointFunctions,
     ) -> None:
         self.layout, self.pilot, self.functions = layout, pilot, functions
-        self._inputs = [values[name] for name in layout.shapes]
+        self.plain = {values[name]: _plain(values[name]) for name in layout.shapes}
+        self._inputs = list(self.plain.values())
 
     def function(self, outputs: Sequence[Variable]) -> PositionFunction:
         recorder, translate = self.begin(SolveRule([]))
@@ -57,6 +62,7 @@ class Recording:
         recorder = Recorder(rank, N_EXAMPLES)
         examples = self.examples(rank)
         values = {x: recorder.input(e) for x, e in zip(self._inputs, examples, strict=True)}
+        values |= {x: values[twin] for x, twin in self.plain.items()}
         units = np.eye(layout.n_continuous)
         for axis, tangents in enumerate(directions):
             batch = tuple(len(units) if i == axis else 1 for i in range(rank))
@@ -80,6 +86,12 @@ class Recording:
         (values,) = self.function([vectors])(self.pilot)
         varies = _places((values != values[0]).any(axis=0))  # NaN differs from itself
         return [place for place in self.dependent(vectors) if place in varies]
+
+
+def _plain(value: Variable) -> Variable:
+    if isinstance(value, pt.TensorVariable):
+        return value
+    return pt.tensor(value.name, dtype=value.dtype, shape=value.type.shape)
 
 
 def _places(mask: np.ndarray) -> list[int]:

@@ -157,7 +157,7 @@ class SelfCheck:
         # Some ops have another way for more particles than a recording has.
         results = program(*self._layout.program_inputs(np.tile(point, (2 * N_EXAMPLES, 1)), 1))
         differing = [
-            (x.owner.op, ours[..., 0], theirs)
+            (x.owner.op, ours[..., 0], np.asarray(theirs))
             for x, ours in zip(order, results, strict=True)
             if isinstance(theirs := expected[numbers[x]], np.ndarray | np.generic)
             and isinstance(ours, np.ndarray)

@@ -18,7 +18,7 @@ from pytensor.tensor.math import Prod
 from pytensor.tensor.random.type import RandomType
 
 from pymc_igsmc.compat import observed_variables
-from pymc_igsmc.geometry.edges import mended, parameter_edges
+from pymc_igsmc.geometry.edges import stabilised
 from pymc_igsmc.geometry.families import likelihood_terms
 from pymc_igsmc.geometry.hierarchy import prior_terms
 from pymc_igsmc.geometry.prior import as_tensor, is_discrete
@@ -27,7 +27,6 @@ from pymc_igsmc.geometry.stand_ins import StandIn
 from pymc_igsmc.geometry.terms import Term
 from pymc_igsmc.graph.forward import pushforward
 from pymc_igsmc.graph.rewriting import copied, rewrite
-from pymc_igsmc.internals import REMOVE_CHECKS
 from pymc_igsmc.ode.op import Solve
 from pymc_igsmc.ode.solver import Solver
 
@@ -58,17 +57,21 @@ class Source(NamedTuple):
 
 
 class SymbolicModel:
-    """``all_densities`` are those of `log_densities`, of which the free variables ``rvs`` count."""
+    """``all_densities`` are those of `log_densities`, of which the free variables ``rvs`` count.
+
+    ``inputs`` has what takes the place of each value variable.
+    """
 
     def __init__(
         self,
         model: pm.Model,
         all_densities: Mapping[Variable, Variable],
         rvs: Sequence[Variable],
+        inputs: Mapping[Variable, Variable],
         stand_ins: Mapping[Variable, StandIn],
         fit_solver: FitSolver,
     ) -> None:
-        self.continuous = [model.rvs_to_values[rv] for rv in rvs if not is_discrete(rv)]
+        self.continuous = [inputs[model.rvs_to_values[rv]] for rv in rvs if not is_discrete(rv)]
         # One set of directions for each order of derivative that the metric's derivatives need.
         self.directions = [[value.type() for value in self.continuous] for _ in range(4)]
         observed = observed_variables(model)
@@ -100,10 +103,10 @@ class SymbolicModel:
         # Rewriting them as one graph is what lets them share a single solve.
         pieces = [x for s in self.sources for x in [*sum(s.terms, ()), *s.tangents_of.values()]]
         outputs = [*totals, *densities, *model.replace_rvs_by_values(pieces)]
+        outputs = _in_terms_of(inputs, outputs)
         simplified = iter(_simplify(outputs, fit_solver, model.check_bounds))
         self.densities = [next(simplified), next(simplified)]
         self.factors = {factor.name: next(simplified) for factor in factors}
-        _refuse_randomness(self.factors)
         self.sources = [
             source._replace(
                 terms=[Term(next(simplified), next(simplified)) for _ in source.terms],
@@ -138,6 +141,16 @@ class SymbolicModel:
         return [(t, Term(row, term.weight)) for (t, term), row in zip(listed, rows, strict=True)]
 
 
+def _in_terms_of(inputs: Mapping[Variable, Variable], outputs: list[Variable]) -> list[Variable]:
+    changes = {old: new for old, new in inputs.items() if new is not old}
+    for old, new in changes.items():
+        if hasattr(old.type, "dims"):
+            from pytensor.xtensor import as_xtensor  # PyTensor 2 warns when this is imported
+
+            changes[old] = as_xtensor(new, dims=old.type.dims)
+    return graph_replace(outputs, changes, strict=False) if changes else outputs
+
+
 def _source(rv: Variable, moving: set[Variable], observed: bool, replaced: bool) -> Source | None:
     tangents_of: dict[Variable, Variable] = {}
 
@@ -154,25 +167,25 @@ def _source(rv: Variable, moving: set[Variable], observed: bool, replaced: bool)
     return None if terms is None else Source(rv.name, observed or replaced, terms, tangents_of)
 
 
-def _refuse_randomness(factors: Mapping[str, Variable]) -> None:
-    for name, density in factors.items():
-        if any(isinstance(x.type, RandomType) for x in ancestors([density])):
+def refuse_randomness(densities: Mapping[Variable, Variable]) -> None:
+    for factor, density in densities.items():
+        # Rewriting takes out the random variables that are only asked for their shape.
+        if _is_random([density]) and _is_random(rewrite(copied([density]), "canonicalize").outputs):
             raise ValueError(
-                f"The log density of '{name}' is random, as that of a pm.Simulator or a minibatch "
-                "is. Sample this model with kernel=pm.smc.IMH."
+                f"The log density of '{factor.name}' is random, as that of a pm.Simulator or a "
+                "minibatch is. Sample this model with kernel=pm.smc.IMH."
             )
+
+
+def _is_random(outputs: Sequence[Variable]) -> bool:
+    return any(isinstance(x.type, RandomType) for x in ancestors(outputs))
 
 
 def _simplify(
     outputs: Sequence[Variable], fit_solver: FitSolver, check_bounds: bool
 ) -> list[Variable]:
     """Apply the rewrites that keep log densities stable, and fit each solve to its use."""
-    if solve_nodes(outputs):
-        outputs = rewrite(copied(outputs)).outputs
-        replacements = mended(outputs, parameter_edges(outputs))
-        outputs = [replacements.get(x, x) for x in outputs]
-    unchecked = [] if check_bounds else [REMOVE_CHECKS]
-    graph = rewrite(copied(outputs), "canonicalize", "stabilize", "merge", *unchecked)
+    graph = stabilised(outputs, check_bounds)
     for node in graph.toposort():
         if isinstance(node.op, Prod):  # the form that allows for zeros has no forward derivative
             plain = pt.prod(node.inputs[0], node.op.axis, no_zeros_in_input=True)

@@ -185,7 +185,8 @@ def _loop(
             return np.random.default_rng(x.rng.integers(2**63))
         return structure.as_type(kind, np.array(x[where])) if isinstance(x, np.ndarray) else x
 
-    found, failure = {}, None
+    found: dict[tuple[int, ...], list[Any]] = {}
+    failure = None
     with _lock:
         for at in np.ndindex(batch):
             try:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pytensor.graph.basic import Apply
 
-from pymc_igsmc.graph.program import Recorder, Value, unbatched
+from pymc_igsmc.graph.program import Recorder, Value, is_uniform, unbatched
 
 
 class Randomness(NamedTuple):
@@ -15,9 +15,11 @@ class Randomness(NamedTuple):
     n_particles: int
 
 
-def draw(recorder: Recorder, node: Apply, inputs: list[Value]) -> list[Value]:
+def draw(recorder: Recorder, node: Apply, inputs: list[Value]) -> list[Value] | None:
     op = node.op
     randomness, size, *parameters = inputs
+    if not is_uniform(size) or not all(isinstance(p.example, np.ndarray) for p in parameters):
+        return None
     cores = [p.shape[len(p.shape) - n :] for p, n in zip(parameters, op.ndims_params, strict=True)]
     own = [p.shape[: len(p.shape) - len(core)] for p, core in zip(parameters, cores, strict=True)]
     given = unbatched(size)

@@ -136,8 +136,7 @@ class Translator:
         except (InvalidGraph, LoopsOverDirections):
             raise
         except Exception:  # whatever our form of it cannot take, PyTensor's own is asked next
-            if isinstance(node.op, RandomVariable):
-                raise
+            pass
         if not all(map(is_uniform, inputs)):
             self.recorder.pointwise[str(node.op)] = None
             if _has_no_batched_result(node, inputs):
@@ -194,7 +193,7 @@ class Translator:
 
     def _lowered(self, node: Apply, inputs: list[Value]) -> list[Value] | None:
         """An op on named dimensions, as the plain ops that it stands for."""
-        blanks = [x if isinstance(x, Constant) else x.type() for x in node.inputs]
+        blanks = list(map(_blank, node.inputs, inputs))
         outputs = rewrite(copied(Apply(node.op, blanks, [x.type() for x in node.outputs]).outputs))
         if any(type(inner.op) is type(node.op) for inner in outputs.apply_nodes):
             return None
@@ -277,6 +276,14 @@ class Translator:
 
 def _listed(value: Value | None) -> list[Value] | None:
     return None if value is None else [value]
+
+
+def _blank(variable: Variable, value: Value) -> Variable:
+    """A fresh input, or the constant that lowering needs to see."""
+    if isinstance(value.example, slice):
+        ends = value.example.start, value.example.stop, value.example.step
+        return variable.type.make_constant(slice(*(x if x is None else int(x) for x in ends)))
+    return variable if isinstance(variable, Constant) else variable.type()
 
 
 def _invalid(what: str, error: Exception) -> InvalidGraph:

@@ -54,8 +54,8 @@ class Probes:
         then = arrays["probe_values"]
         differs = _differing(now, usual, then, 1e-7).any(axis=0)
         if differs.any():
-            totals = (x.sum(axis=1, keepdims=True) for x in (now, usual, then))
-            if not _differing(*totals, 1e-7).any():
+            now, usual, then = (x.sum(axis=1, keepdims=True) for x in (now, usual, then))
+            if not _differing(now, usual, then, 1e-7).any():
                 return "split"
         elif "far_probe" in arrays:
             now, usual = (

@@ -177,7 +177,11 @@ def compiled_model(
     )
     entry = _compiled.pop(model, None)
     if entry is None or entry[0] != key:
-        settings = {"prior_term": prior_term, "compile_kwargs": options, "densities": densities}
+        settings: Any = {
+            "prior_term": prior_term,
+            "compile_kwargs": options,
+            "densities": densities,
+        }
         entry = key, CompiledModel(model, for_sampling=True, **settings)
     _compiled[model] = entry
     for oldest in list(_compiled)[:-_MOST_MODELS_KEPT]:

@@ -5,7 +5,7 @@ would have zero density, and the posterior would be full of holes.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -20,9 +20,11 @@ from pymc_igsmc.graph.rewriting import copied, rewrite
 from pymc_igsmc.graph.structure import op_name
 from pymc_igsmc.internals import NEGATIVE_BINOMIAL_CHECK, REMOVE_CHECKS, CheckParameterValue
 from pymc_igsmc.ode.op import Solve
+from pymc_igsmc.ode.solver import Solver
 
 # A solution's error in units of the tolerances, which only bound the error of one step.
 _RELATIVE, _ABSOLUTE = 4.0, 30.0
+_AUTOMATIC = 1e-6
 _ON_THE_EDGE = 1e-12
 _UNBOUNDED = (-np.inf, np.inf)
 _POSITIVE_FUNCTIONS = ("Exp", "Abs", "Sqr", "Sqrt", "Softplus")
@@ -117,7 +119,7 @@ def replacements(
         results = node.clone_with_new_inputs(inputs, strict=False).outputs
         if is_solve:
             rtol = max(rtol, node.op.solver.rtol)
-            others = [results[0] + _error(results[0], node.op)]
+            others = [results[0] + _error(results[0], inputs[0], node.op.solver)]
         else:
             others = [moved.get(x, x) for x in node.inputs]
             others = node.clone_with_new_inputs(others, strict=False).outputs
@@ -140,20 +142,27 @@ def _argument_edge(node: Apply) -> Edge | None:
     return Edge(_LEAST_ARGUMENTS[name], 1) if name in _LEAST_ARGUMENTS else None
 
 
-def _error(solution: Variable, op: Solve) -> Variable:
+def _error(solution: Variable, inputs: Variable, solver: Solver) -> Variable:
     """It is uneven, so that it does not cancel between neighbouring times or states."""
     times, states = (pt.arange(solution.shape[axis], dtype="float64") for axis in (-2, -1))
     uneven = 1 + pt.mod(times[:, None] * np.array(0.618) + states * np.array(0.414), 1)
-    absolute = _ABSOLUTE * np.array(op.solver.atol)
-    return uneven * (np.array(_RELATIVE * op.solver.rtol) * abs(solution) + absolute)
+    atol: Any = np.array(solver.atol)
+    if (atol < 0).any():  # left to the solver, which goes by the largest that each state has been
+        peak = pt.maximum(_sizes(solution).max(axis=-2), abs(inputs[..., : solver.n_states]))
+        automatic = np.array(_AUTOMATIC * solver.rtol) * peak[..., None, :]
+        atol = pt.switch(atol < 0, automatic, atol)
+    return uneven * (np.array(_RELATIVE * solver.rtol) * abs(solution) + _ABSOLUTE * atol)
+
+
+def _sizes(x: Variable) -> Variable:
+    return pt.switch(abs(x) < np.inf, abs(x), 0)
 
 
 def _inside(x: Variable, moved: Variable, edges: Sequence[Edge], rtol: float) -> Variable:
     if not edges or not isinstance(x, pt.TensorVariable) or not x.dtype.startswith("float"):
         return x
     fixed, result = disconnected_grad(x), x
-    sizes = pt.switch(abs(fixed) < np.inf, abs(fixed), 0)
-    largest = pt.concatenate([sizes.ravel(), [0]]).max()
+    largest = pt.concatenate([_sizes(fixed).ravel(), [0]]).max()
     own, shared = abs(disconnected_grad(moved) - fixed), np.array(_RELATIVE * rtol) * largest
     for value, side, least, most in edges:
         beyond = side * (np.array(value) - fixed)

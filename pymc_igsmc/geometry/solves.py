@@ -35,7 +35,8 @@ def tightened(solver: Solver) -> Solver:
 def loosened(solver: Solver) -> Solver:
     """For the search, whose points only shape a proposal."""
     rtol = max(solver.rtol, _LOOSE)
-    return replace(solver, rtol=rtol, sensitivity_rtol=max(solver.sensitivity_rtol, 2 * rtol))
+    rough, max_steps = max(solver.sensitivity_rtol, 2 * rtol), max(solver.max_steps // 10, 1)
+    return replace(solver, rtol=rtol, sensitivity_rtol=rough, max_steps=max_steps)
 
 
 def solve_nodes(outputs: Sequence[Variable]) -> list[Apply]:
@@ -94,7 +95,7 @@ def _solve(solver: Solver, order: int, n_lead: int, x: np.ndarray) -> Result:
         # The likelihood must not depend on whether derivatives were asked for.
         again = solver.whole_groups(result.status != 0)
         plain = solver.solve(rows[again], 0)
-        result.blocks[again] = 0
+        result.blocks[again] = 0 if solver.is_rough else np.nan
         result.blocks[again, :, :1], result.status[again] = plain.blocks, plain.status
     return result
 
@@ -117,5 +118,7 @@ def _rows(solver: Solver, solved: Result, order: int, lead: tuple[int, ...]) -> 
 
 
 def _cost(solver: Solver, order: int, per_particle: int, result: Any) -> float:
-    blocks, steps = solver.n_blocks(order), result.steps.sum(axis=1).mean() + result.blocks.shape[1]
-    return per_particle * steps * (13 + blocks * (3 * solver.n_states + solver.equations.size / 5))
+    steps = result.steps.mean(axis=0)
+    shares = steps / steps.sum() if steps.any() else np.array([1.0, 0.0])
+    steps = steps + shares * result.blocks.shape[1]  # those that end on a time are not counted
+    return per_particle * float(steps @ solver.step_costs(order))

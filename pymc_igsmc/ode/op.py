@@ -8,8 +8,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
-from pytensor.graph.replace import _vectorize_node
 
+from pymc_igsmc.internals import vectorize_node
 from pymc_igsmc.ode.solver import Solver
 
 
@@ -107,6 +107,6 @@ class Solve(Op):
             return self.pushforward(inputs, None, eval_points)
 
 
-@_vectorize_node.register(Solve)
+@vectorize_node.register(Solve)
 def _vectorize(op: Solve, node: Apply, inputs: Variable, *data: Variable) -> Apply:
     return op.make_node(inputs, *(pt.zeros((*inputs.shape[:-1], 1)) + part for part in data))

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from pymc_igsmc.ode.solver import Solver
 
 Block = tuple[int, ...]
+_STIFF_STEPS = 100  # about what a stiff solve takes
 
 
 def blocks_by_order(n_directions: int, order: int) -> list[list[Block]]:
@@ -29,7 +30,7 @@ class Prepared:
         order = order if solver.directions else 0
         equations, schedule = solver.equations, solver.schedule
         calls = _Calls(solver, order, self._kept)
-        levels, sparsity = calls.levels, Sparsity(equations.jacobian_pattern)
+        levels, sparsity = calls.levels, equations.sparsity
         stiff = solver.method in (plan.AUTO, plan.STIFF)
         stiff |= solver.method == plan.EXPLICIT and schedule.may_rest
         # A kink that only guards against a negative state is felt by second derivatives alone.
@@ -39,6 +40,7 @@ class Prepared:
         watched = [flag for flag in followed if not flag & plan.TIMED]
         switching = bool(followed or equations.n_conditions)
         events = [f"event {k}" for k in range(equations.n_events)]
+        by_explicit, by_stiff = solver.step_costs(0)
         values = {
             "n_states": solver.n_states,
             "n_blocks": len(calls.blocks),
@@ -53,7 +55,7 @@ class Prepared:
             "order": order,
             "method": solver.method,
             "max_steps": solver.max_steps,
-            "stiff_after": _stiff_after(solver, sparsity),
+            "stiff_after": int(min(_STIFF_STEPS * by_stiff / by_explicit, solver.max_steps / 2)),
             "autonomous": equations.autonomous,
             "timeless": equations.timeless,
             "pulsed": equations.pulsed,
@@ -93,8 +95,6 @@ class Prepared:
         row = tuple(values[name] for name in plan.PLAN.names or ())
         self.address = self._keep([row], plan.PLAN)
         self.integrate = entries.integrator().ctypes
-        # The rough work of a step by each method, in operations on all lanes.
-        self.step_costs = _step_costs(solver, sparsity, len(calls.blocks))
 
     def _keep(self, values: Any, dtype: Any = np.int64) -> int:
         self._kept.append(np.array(values, dtype=dtype))
@@ -198,17 +198,3 @@ def _workspace(solver: "Solver", n_blocks: int, sparsity: Sparsity | None) -> di
     starts = np.cumsum([plan.LANE_SIZE, *(lengths[part] for part in plan.PARTS)]).tolist()
     names = [*(f"at_{part}" for part in plan.PARTS), "workspace_size"]
     return dict(zip(names, starts, strict=True))
-
-
-def _step_costs(solver: "Solver", sparsity: Sparsity, n_blocks: int) -> tuple[float, float]:
-    size, slopes, factors = solver.n_states, solver.equations.size, len(sparsity.columns)
-    explicit = 6 * (slopes + 4 * size)
-    once = sparsity.n_colours * slopes + factors**2 / (3 * size)
-    stiff = 2 * explicit + 8 * factors
-    return n_blocks * explicit, n_blocks * stiff + once
-
-
-def _stiff_after(solver: "Solver", sparsity: Sparsity) -> int:
-    """A stiff solve takes about 100 steps; their cost is counted in explicit ones."""
-    explicit, stiff = _step_costs(solver, sparsity, 1)
-    return int(min(100 * stiff / explicit, solver.max_steps / 2))

@@ -81,6 +81,15 @@ class Solver:
         """For rows of inputs that are this long."""
         return self.schedule.n_times or width - self.n_inputs
 
+    def step_costs(self, order: int) -> tuple[float, float]:
+        """Roughly the nanoseconds that one row's step takes, by the explicit and the stiff method."""
+        n, size, sparsity = self.n_states, self.equations.size, self.equations.sparsity
+        blocks, factors = self.n_blocks(order), len(sparsity.columns)
+        factorising = (sparsity.n_colours * size + factors**2 / (3 * n)) / 12
+        return 13 + blocks * (3 * n + size / 5), 30 + factorising + blocks * (
+            4 * n + size + factors
+        )
+
     def prepared(self, order: int) -> Prepared:
         if order > MAX_ORDER or self.n_states * self.n_blocks(order) > MAX_COMPONENTS:
             raise NotImplementedError(

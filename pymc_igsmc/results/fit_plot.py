@@ -9,11 +9,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_igsmc.checks import number
+from pymc_igsmc.ode.solution import Solution
 from pymc_igsmc.results.panels import panels
 
 
 def plot_fit(
-    trajectories: ArrayLike,
+    trajectories: ArrayLike | Solution,
     times: ArrayLike | None = None,
     data: ArrayLike | None = None,
     *,
@@ -30,7 +31,8 @@ def plot_fit(
     trajectories
         A variable of a result, such as ``idata.posterior["states"]``, whose own dimensions are
         time and, optionally, series. Or an array (draws, times) or (draws, times, series), such
-        as ``ode.solve(y0, theta).y``.
+        as ``ode.solve(y0, theta).y``. Or that whole solution, which brings its times and the
+        states' names.
     times
         The trajectories' times. By default, the coordinate of the variable's time dimension.
     data
@@ -49,6 +51,10 @@ def plot_fit(
         figure is made, with a panel for each.
     """
     prob = number("prob", prob, above=0, below=1)
+    if isinstance(trajectories, Solution):
+        times = trajectories.times if times is None else times
+        labels = trajectories.states if labels is None else labels
+        trajectories = trajectories.y[None] if trajectories.y.ndim == 2 else trajectories.y
     curves = _draws("trajectories", trajectories)
     n_series = curves.shape[2]
     time_name, coordinate, names = _dimensions(trajectories, n_series)

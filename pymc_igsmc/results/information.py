@@ -13,7 +13,8 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pymc_igsmc.geometry.compiler import CompiledModel
-from pymc_igsmc.geometry.prior import is_discrete, spread
+from pymc_igsmc.geometry.prior import is_discrete
+from pymc_igsmc.geometry.stand_ins import spread
 from pymc_igsmc.results.combinations import hidden_ridges, unevenness
 from pymc_igsmc.results.panels import element_names
 from pymc_igsmc.smc.population import Detail

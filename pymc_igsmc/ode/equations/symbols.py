@@ -110,7 +110,9 @@ def _strict(base: type) -> type:
         return np.empty(0).__array_function__(function, (np.ndarray,), args, kwargs)
 
     methods = {x.__name__: x for x in (__eq__, __hash__, __bool__, __array_function__)}  # type: ignore[attr-defined]
-    return type(base.__name__, (base,), methods | {"__slots__": (), "_igsmc_base": base})
+    return type(
+        base.__name__, (base,), methods | {"__ne__": __eq__, "__slots__": (), "_igsmc_base": base}
+    )
 
 
 @cache

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Collection, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from pymc_igsmc.ode.equations.sliding import add_sliding
 from pymc_igsmc.ode.equations.switches import Switches
 from pymc_igsmc.ode.equations.variables import TIME
 from pymc_igsmc.ode.integration import plan
+from pymc_igsmc.ode.integration.sparsity import Sparsity
 from pymc_igsmc.scalar.expressions import Expressions, Operation
 
 MAX_STATES = 1000
@@ -73,7 +75,6 @@ class Equations:
 
         self.size = len(e.needed(slopes))
         self.autonomous = not _uses_time(e, slopes)
-        self.jacobian_pattern = self._states_behind(slopes) | np.eye(self.n_states, dtype=bool)
         # Where generated code finds each kind of variable, counted from the parameters.
         lengths = {"parameter": 1 + n_parameters, "mode": 2 * len(self.flags), "error": len(slopes)}
         starts = np.cumsum([0, *lengths.values()]).tolist()
@@ -81,6 +82,11 @@ class Equations:
         used = e.needed([i for outputs in self.functions.values() for i in outputs])
         stated = [(i, e.operations[i]) for i in used], self.functions, self.places, self.flags
         self.key = hashlib.sha256(repr((stated, self.n_conditions)).encode()).hexdigest()
+
+    @cached_property
+    def sparsity(self) -> Sparsity:
+        pattern = self._states_behind(self.functions["slopes"])
+        return Sparsity(pattern | np.eye(self.n_states, dtype=bool))
 
     def _states_behind(self, outputs: Sequence[int]) -> np.ndarray:
         def bit(operation: Operation) -> int:

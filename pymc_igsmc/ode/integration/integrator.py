@@ -70,6 +70,10 @@ def _load(plan: Any, lane: Lane, row: int, inputs: Pointer, out: Pointer, n_time
     else:
         lane[P.END] = inputs[plan.n_inputs + n_times - 1]
     lane[P.ROW], lane[P.N_TIMES], lane[P.ALLOWANCE] = row, n_times, plan.max_steps
+    # A pulse that rises from nothing is not followed through every decade that floats have.
+    lane[P.NEGLIGIBLE] = 1e-30
+    for i in range(size):
+        lane[P.NEGLIGIBLE] = 1e-270 if inputs[i] else lane[P.NEGLIGIBLE]
     lane[P.INPUTS], lane[P.OUT] = address_of(inputs), address_of(out)
     lane[P.NOW], lane[P.SINCE], lane[P.AIM] = plan.t0, plan.t0, math.inf
 
@@ -176,7 +180,7 @@ def _sweep(
         if stale:
             clock[P.STEP] = room
             slope(plan, clock, 0.0, z, p, f1)
-            first = room * 0.1
+            first = room * (1e-4 if plan.curved else 0.1)
             for i in range(n):
                 f[i] = where(stale, f1[i], f[i])
                 if i < size:
@@ -201,6 +205,7 @@ def _sweep(
         accepted, crossed = (ratio <= 1.0) & live, 0
         if plan.watch:
             accepted = call_hook(plan.watch, address, address_of(clock), accepted)
+            ratio = larger(smaller(clock[P.MISFIT], 1e10), ratio)
             crossed = (clock[P.CROSSED] > 0.0) & live
         arrived = accepted & arrives
         for i in range(n):

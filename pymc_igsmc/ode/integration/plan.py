@@ -54,9 +54,11 @@ ON_EDGE = 0.5
     END,
     WANTED,  # the step that the error allows
     AIM,  # a shorter one that ends on a root
+    MISFIT,  # of the step to the curved switches, relative to what is allowed
     TRIES,
     ALLOWANCE,
     STIFFNESS,
+    NEGLIGIBLE,  # a size that stands in for the states' own while they have none
     ROW,
     INPUTS,  # the row's addresses
     OUT,
@@ -82,7 +84,7 @@ ON_EDGE = 0.5
     N_CYCLES,
     N_QUIET,
     LANE_SIZE,
-) = range(36)
+) = range(38)
 AT_THE_END, OF_A_DOSE = 1, 2
 # An entry of the list of what is pending: one PHASE of the repeat numbered REPEAT of a RECORD.
 DUE, RECORD, PHASE, REPEAT, LIMIT, ENTRY_SIZE = range(6)

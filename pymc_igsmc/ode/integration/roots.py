@@ -18,8 +18,10 @@ from pymc_igsmc.ode.integration.lanes import (
     inlined,
     integers_at,
     invoke,
+    larger,
     shift,
     smaller,
+    spread,
     where,
 )
 from pymc_igsmc.ode.integration.stops import ROOT_SHARE, precision
@@ -78,8 +80,10 @@ def _share(plan: Any, lane: Lane, start: Lane, end: Lane, flags: int) -> float:
     elif leaves and d1 < 0:
         bottom = 1.0
     else:  # a near miss is looked at, as the cubic is less exact than the solution
-        depth = max(d0, d1) - lowest
-        return bottom if 0.02 < bottom < 0.98 and 20 * max(lowest, blur) < depth else 2.0
+        margin = max(lowest, blur)
+        deep = max(d0, d1) - lowest > margin * (1 if flags & P.CURVED else 20)
+        missed = (deep and 0.02 < bottom < 0.98) or 2 * (min(d0, d1) - lowest) > margin
+        return bottom if missed and bottom < 1 and h > close else 2.0
     share = _root(d0, a, b, c, top, bottom)
     at_once = share * h <= precision(plan, lane, now + share * h) and d0 <= _NEAR * blur
     if flags & P.FIRES and now == lane[P.SINCE] and a > 0 and d1 < 0 and (at_once or share == top):
@@ -132,7 +136,7 @@ def watch(plan: Any, clock: Pointer, accepted: int) -> int:
         p[0] = now + h * _INSIDE
         invoke(call, between, p, inside)
 
-    suspect = too_long = 0
+    suspect, misfit = 0, spread(0.0)
     ahead = clock[P.WANTED] * (ROOT_SHARE * plan.rtol) + absolute(now + h) * 2.0**-48
     for edge in range(2 * plan.n_switches):
         flags = integers_at(plan.switches)[edge // 2]
@@ -141,17 +145,18 @@ def watch(plan: Any, clock: Pointer, accepted: int) -> int:
         at = edge // 2 * P.SWITCH_SIZE + edge % 2 * P.EDGE_SIZE
         d0, a = measured[at + P.DISTANCE], h * measured[at + P.SPEED]
         d1, last = trial[at + P.DISTANCE], trial[at + P.SPEED]
-        lowest = smaller(d0 + a * 0.5, smaller(d1 - last * (h * 0.5), d1 + last * ahead))
+        lowest = smaller(d0 + a, smaller(d1 - last * h, d1 + last * ahead))
         suspect |= (lowest < 0.0) | (d1 < 0.0)
         if flags & P.CURVED:
             cubic = d0 * _FROM_START + d1 * _FROM_END + a * _BY_FIRST_SPEED
             found = inside[at + P.DISTANCE]
-            allowed = absolute(found) * 0.25 + (absolute(d0) + absolute(d1)) * 0.02
+            allowed = absolute(found) * 0.05 + (absolute(d0) + absolute(d1)) * 0.01
             error = absolute(cubic + last * (h * _BY_LAST_SPEED) - found)
-            too_long |= error > allowed + inside[at + P.BLUR]
-    too_long &= accepted & (h > (clock[P.STOP] - now) * 1e-7)
-    clock[P.AIM] = where(too_long, h * _INSIDE, where(accepted, math.inf, clock[P.AIM]))
-    accepted &= ~too_long
+            suspect |= (a < 0.0) & (last > 0.0)
+            misfit = larger(error / (allowed + inside[at + P.BLUR]), misfit)  # not if it is NaN
+    clock[P.MISFIT] = where(h > (clock[P.STOP] - now) * 1e-7, misfit, 0.0)
+    clock[P.AIM] = where(accepted, math.inf, clock[P.AIM])
+    accepted &= clock[P.MISFIT] <= 1.0
     suspect &= accepted
     while suspect:
         index = first_lane(suspect)

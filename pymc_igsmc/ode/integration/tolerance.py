@@ -39,18 +39,19 @@ def error_ratio(
     size, given = plan.n_states, floats_at(plan.atol)
     peak, unit = shift(clock, plan.at_peak), shift(clock, plan.at_unit)
     atol = shift(clock, plan.at_atol)
-    # A state that leaves zero at a jump in f has a large relative error at any step. It is let
+    # A state that leaves zero at a jump in f has a large relative error at first. It is let
     # through when that error is only the rounding of time.
     blur = absolute(clock[P.NOW]) * (32 * EPSILON) * rough_inverse(clock[P.STEP])
     # Sensitivities of a term like x**n are singular, or all rounding, just as x leaves zero. Those
     # first instants add nothing to them, and so their steps are left to the lower orders.
     elapsed, room = clock[P.NOW] - clock[P.SINCE] + clock[P.STEP], clock[P.STOP] - clock[P.NOW]
+    settled = elapsed > absolute(clock[P.NOW]) * 1e-8
     spiky, strictest = stiff and plan.sensitivity_rtol <= plan.rtol, max(0.01, 1e-12 / plan.rtol)
     strictest = min(strictest, 1.0)
     worst = spread(0.0)
     for block in range(plan.n_blocks):
         first, below = block * size, worst
-        top = spread(1e-270)
+        top = spread(1e-270) if block else clock[P.NEGLIGIBLE]
         for i in range(first, first + size):
             peak[i] = larger(peak[i] * _FADE if block and spiky else peak[i], absolute(z[i]))
             top = larger(absolute(z1[i]), larger(peak[i], top))  # in this order it ignores NaN
@@ -68,7 +69,7 @@ def error_ratio(
                     usual = larger(peak[state], absolute(z1[state])) * unit[block] * _SPIKE
                     share = larger(smaller(usual * rough_inverse(scale), 1.0), strictest)
                     tolerance = tolerance * where(unit[block] < 1 / SMALLEST_UNIT, share, 1.0)
-            tolerance = tolerance + where(peak[i] > 0.0, 0.0, scale * blur)
+            tolerance = tolerance + where((peak[i] > 0.0) & settled, 0.0, scale * blur)
             worst = larger(absolute(error[i]) * rough_inverse(tolerance), worst)
         if block:
             worst = where(

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_igsmc as ig
 
-from .helpers import assert_moments, draws_of, sample
+from ..helpers import assert_moments, draws_of, sample
 
 both_methods = pytest.mark.parametrize("method", ["explicit", "stiff"])
 

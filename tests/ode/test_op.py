@@ -14,8 +14,8 @@ from pytensor.graph.replace import vectorize_graph
 import pymc_igsmc as ig
 from pymc_igsmc.graph.forward import pushforward
 
-from .helpers import differences, scipy_solution
-from .shelf.dynamics import predator_prey
+from ..helpers import differences, scipy_solution
+from ..shelf.dynamics import predator_prey
 
 TIMES = np.array([0.5, 1.0, 3.0])
 POINT = np.array([2.0, 1.0, 0.9, 0.5, 0.7, 0.3])

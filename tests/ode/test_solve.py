@@ -11,8 +11,8 @@ from scipy import linalg, special
 
 import pymc_igsmc as ig
 
-from .helpers import differences, scipy_solution
-from .shelf.dynamics import fitzhugh_nagumo, predator_prey, robertson
+from ..helpers import differences, scipy_solution
+from ..shelf.dynamics import fitzhugh_nagumo, predator_prey, robertson
 
 both_methods = pytest.mark.parametrize("method", ["explicit", "stiff"])
 TIMES = np.array([0.0, 0.5, 2.0, 2.0, 5.0])
@@ -274,3 +274,31 @@ def test_vector_forms_match_pytensors_own_evaluation(name):
     exact = scipy_solution(func, y0, theta, [0.9], rtol=1e-9)
     ode = ig.ODE(VECTOR_FORMS[name], [0.9], n_states=3, n_theta=4, rtol=1e-9)
     assert_allclose(ode.solve(y0, theta).y, exact, atol=1e-7)
+
+
+@pytest.mark.parametrize("fast", [50.0, 500.0, 1e7])
+def test_auto_notices_stiffness_that_only_the_sensitivities_feel(fast):
+    ode = ig.ODE(lambda y, t, p: -p * y, [180.0], n_states=2, n_theta=2)
+    found = ode.solve([1.0, 0.0], [0.01, fast], order=1)
+    assert_allclose(found.sensitivities[0, 0], np.exp(-1.8) * np.array([1, 0, -180, 0]), rtol=1e-5)
+    assert found.n_steps < 1000
+
+
+def test_sensitivities_survive_the_jump_of_a_relaxation_oscillator():
+    def exact(p):
+        options = {"method": "LSODA", "rtol": 1e-12, "atol": 1e-13}
+        return scipy_solution(relaxation, [2, 0], p, [1000.0], **options)[0]
+
+    found = ig.ODE(relaxation, [1000.0], n_states=2, n_theta=1).solve([2, 0], [1000.0], order=1)
+    assert_allclose(found.sensitivities[0, :, 2:], differences(exact, [1000.0], 0.1), rtol=1e-3)
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(2, 14), st.floats(0.05, 0.6))
+def test_any_pattern_of_a_stiff_network_matches_the_matrix_exponential(seed, n, density):
+    rng = np.random.default_rng(seed)
+    flows = 10 ** rng.uniform(-1, 5, (n, n)) * (rng.random((n, n)) < density) * (1 - np.eye(n))
+    matrix = flows - np.diag(flows.sum(axis=0) + 0.1)
+    ode = ig.ODE(lambda y, t, p: pt.dot(matrix, y), [1.0], n_states=n, method="stiff")
+    found, exact = ode.solve(np.ones(n), order=1), linalg.expm(matrix)
+    assert_allclose(found.y[0], exact.sum(axis=1), rtol=1e-5, atol=1e-9)
+    assert_allclose(found.sensitivities[0], exact, atol=1e-5)

@@ -1,0 +1,87 @@
+"""Living in other people's processes: JAX, read-only installations, and thousands of models."""
+
+import gc
+import os
+import shutil
+import subprocess
+import sys
+import weakref
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_igsmc as ig
+from pymc_igsmc.ode.library import library_of
+
+ROOT = Path(ig.__file__).parent
+
+
+def run(program, **options):
+    done = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, **options
+    )
+    assert not done.returncode, done.stderr
+    return np.array(done.stdout.splitlines()[-1].split(), dtype=float)
+
+
+def test_it_runs_where_numba_can_write_no_cache(tmp_path):
+    """Files stand where the folders of the cache would go, which stops even a superuser."""
+    copy = shutil.copytree(ROOT, tmp_path / ROOT.name, ignore=shutil.ignore_patterns("__pycache__"))
+    for folder in [copy, *filter(Path.is_dir, copy.rglob("*"))]:
+        (folder / "__pycache__").touch()
+    (tmp_path / "cache").touch()
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache"), "NUMBA_CACHE_DIR": ""}
+    program = (
+        "import sys, pymc_igsmc as ig\n"
+        "assert 'jax' not in sys.modules\n"
+        "print(ig.ODE(lambda y, t, p: -y, [1], n_states=1).solve([1]).y.item())"
+    )
+    assert_allclose(run(program, cwd=tmp_path, env=environment), np.exp(-1), rtol=1e-5)
+
+
+# In a process of its own, as JAX's threads do not survive the forks of other tests.
+UNDER_JAX = """
+import jax, numpy as np, pymc as pm, pytensor, pytensor.tensor as pt, pymc_igsmc as ig
+from pymc.sampling.jax import get_jaxified_graph
+
+times = np.arange(1.0, 6)
+ode = ig.ODE(lambda y, t, p: -p[0] * y, times, n_states=1, n_theta=1)
+x = pt.scalar()
+last = get_jaxified_graph([x], [ode([pytensor.shared(2.0)], [x])[-1, 0]])
+second = jax.vmap(jax.grad(jax.grad(lambda x: last(x)[0])))(np.array([0.1, 0.2]))
+with pm.Model():
+    curve = pm.Deterministic("curve", ode([1.0], [pm.Normal("rate", 0.5, 0.2)])[:, 0])
+    pm.Normal("y", curve, 0.05, observed=np.exp(-0.4 * times))
+    options = {"nuts_sampler": "numpyro", "progressbar": False, "random_seed": 1}
+    rate = pm.sample(1000, tune=300, chains=1, **options).posterior["rate"]
+print(*second, float(rate.mean()), float(rate.std()))
+"""
+
+
+def test_the_op_under_jax():
+    pytest.importorskip("numpyro")
+    *second, mean, sd = run(UNDER_JAX, cwd=ROOT.parent)
+    assert_allclose(second, 50 * np.exp([-0.5, -1]), rtol=1e-5)
+    grid, times = np.linspace(0.1, 0.9, 8001), np.arange(1.0, 6)
+    misfit = (((np.exp(-grid[:, None] * times) - np.exp(-0.4 * times)) / 0.05) ** 2).sum(axis=1)
+    weights = np.exp(-(misfit + 25 * (grid - 0.5) ** 2) / 2)
+    centre = np.average(grid, weights=weights)
+    spread = np.sqrt(np.average((grid - centre) ** 2, weights=weights))
+    # NUTS gives some 400 effective draws here, so these are five standard errors.
+    assert abs(mean - centre) < 0.25 * spread
+    assert abs(sd / spread - 1) < 0.18
+
+
+def test_a_discarded_model_frees_its_code_and_a_kept_one_keeps_it():
+    def model(k):
+        ode = ig.ODE(lambda y, t, p: -(1 + k / 1000) * y, [1.0], n_states=1)
+        assert_allclose(ode.solve([1.0]).y.item(), np.exp(-1 - k / 1000), rtol=1e-5)
+        return ode
+
+    kept = model(0)
+    libraries = [weakref.ref(library_of(model(k).solver.equations)) for k in range(1, 41)]
+    gc.collect()
+    assert sum(library() is not None for library in libraries) <= 16
+    assert_allclose(kept.solve([1.0]).y.item(), np.exp(-1), rtol=1e-5)

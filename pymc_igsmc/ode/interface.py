@@ -19,7 +19,7 @@ from pymc_igsmc.ode.equations.system import MAX_STATES
 from pymc_igsmc.ode.integration import plan
 from pymc_igsmc.ode.names import Names
 from pymc_igsmc.ode.op import Solve
-from pymc_igsmc.ode.origins import Origin, pieces
+from pymc_igsmc.ode.origins import sort_columns
 from pymc_igsmc.ode.schedule.building import build
 from pymc_igsmc.ode.schedule.items import Event
 from pymc_igsmc.ode.schedule.records import Subjects
@@ -201,25 +201,17 @@ class ODE(Solve):
         self._leading_shape([part.type.shape for part in parts])
         parts[0] = pt.specify_shape(parts[0], (*parts[0].type.shape[:-1], self.n_states))
         parts[1] = pt.specify_shape(parts[1], (*parts[1].type.shape[:-1], self.n_theta))
-        free, data_columns, data, column = set(), [], [], 0
-        for part in parts:
-            for piece, width, origin in pieces(part, part.type.shape[-1] or 0):
-                if origin == Origin.FREE:
-                    free.update(range(column, column + width))
-                elif origin == Origin.DATA and width:
-                    data_columns += range(column, column + width)
-                    data.append(piece)
-                column += width
+        free, data_columns, data = sort_columns(parts)
         spread = arguments.spread_over_subjects(parts + data, self.solver.schedule.n_subjects)
         inputs = [
             pt.concatenate(x, axis=-1) for x in (spread[: len(parts)], spread[len(parts) :]) if x
         ]
 
-        op = Solve(replace(self.solver, directions=tuple(sorted(free))), 0, data_columns)
+        op = Solve(replace(self.solver, directions=tuple(free)), 0, data_columns)
         y = op(*inputs, **kwargs).astype(pytensor.config.floatX)
         if not return_sens:
             return y
-        directions = tuple(sorted(free.union(range(self.n_p), data_columns)))
+        directions = tuple(sorted({*range(self.n_p), *free, *data_columns}))
         sensitivities = Solve(replace(self.solver, directions=directions), 1)(inputs[0])
         return y, sensitivities[..., : self.n_p].astype(pytensor.config.floatX)
 

@@ -36,7 +36,7 @@ class Library:
                 for k, parameters in enumerate(moved):
                     tangents = differentiate(equations.expressions, tangents, k, parameters)
                 if coupled:
-                    values, tangents = (), couple(equations.expressions, tangents, len(moved))
+                    values, tangents = [], couple(equations.expressions, tangents, len(moved))
                 self._code[key] = generate(equations, values, tangents, len(moved) + coupled)
             return self._code[key]
 

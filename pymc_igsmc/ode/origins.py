@@ -38,12 +38,24 @@ def origin(variable: Variable) -> Origin:
     return found
 
 
-def pieces(variable: Variable, width: int) -> list[tuple[Variable, int, Origin]]:
+def sort_columns(parts: list[Variable]) -> tuple[list[int], list[int], list[Variable]]:
+    """Of the parts joined on their last axis: the free columns, those of data, and that data."""
+    columns: dict[Origin, list[int]] = {kind: [] for kind in Origin}
+    data, first = [], 0
+    for part in parts:
+        for piece, width, kind in _pieces(part, part.type.shape[-1] or 0):
+            columns[kind] += range(first, first + width)
+            data += [piece] if kind == Origin.DATA and width else []
+            first += width
+    return columns[Origin.FREE], columns[Origin.DATA], data
+
+
+def _pieces(variable: Variable, width: int) -> list[tuple[Variable, int, Origin]]:
     """Undo the joins along the last axis, to give each piece with its width and its origin."""
     whole, node = origin(variable), variable.owner
     op = node.op if node and whole == Origin.FREE else None
     if isinstance(op, SpecifyShape):
-        return pieces(node.inputs[0], width)
+        return _pieces(node.inputs[0], width)
     if isinstance(op, MakeVector):
         return [(pt.shape_padright(x), 1, origin(x)) for x in node.inputs]
     if isinstance(op, Join) and _axis(node) in (-1, variable.ndim - 1):
@@ -52,7 +64,7 @@ def pieces(variable: Variable, width: int) -> list[tuple[Variable, int, Origin]]
         if widths.count(None) <= 1:
             rest = width - sum(filter(None, widths))
             own = zip(parts, widths, strict=True)
-            return [piece for x, n in own for piece in pieces(x, rest if n is None else n)]
+            return [piece for x, n in own for piece in _pieces(x, rest if n is None else n)]
     return [(variable, width, whole)]
 
 

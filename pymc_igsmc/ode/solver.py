@@ -82,7 +82,7 @@ class Solver:
         return self.schedule.n_times or width - self.n_inputs
 
     def step_costs(self, order: int) -> tuple[float, float]:
-        """Roughly the nanoseconds that one row's step takes, by the explicit and the stiff method."""
+        """Roughly the nanoseconds of one row's step, by the explicit and by the stiff method."""
         n, size, sparsity = self.n_states, self.equations.size, self.equations.sparsity
         blocks, factors = self.n_blocks(order), len(sparsity.columns)
         factorising = (sparsity.n_colours * size + factors**2 / (3 * n)) / 12

@@ -8,7 +8,12 @@ from typing import Any, NamedTuple
 MAX_OPERATIONS = 200_000
 
 _FOLDS = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
-_TESTS = {"lt": operator.lt, "le": operator.le, "eq": operator.eq, "ne": operator.ne}
+_TESTS: dict[str, Any] = {
+    "lt": operator.lt,
+    "le": operator.le,
+    "eq": operator.eq,
+    "ne": operator.ne,
+}
 _LARGEST_UNROLLED_POWER = 16
 
 

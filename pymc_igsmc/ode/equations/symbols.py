@@ -38,7 +38,7 @@ def _is_users_module(name: str) -> bool:
     return name.partition(".")[0] not in _LIBRARIES
 
 
-def _by_name(base: type) -> dict[str, Callable]:
+def _by_name(base: Any) -> dict[str, Callable]:
     """Methods that read ``y.gut`` and ``y["gut"]``. A name such as ``T`` hides the array's own."""
 
     def names_of(self: Any) -> Names | None:
@@ -58,7 +58,7 @@ def _by_name(base: type) -> dict[str, Callable]:
 
     def __getitem__(self: Any, key: Any) -> Any:
         names = names_of(self)
-        return base.__getitem__(self, names.index(key) if names and isinstance(key, str) else key)  # type: ignore[index]
+        return base.__getitem__(self, names.index(key) if names and isinstance(key, str) else key)
 
     return {method.__name__: method for method in (__getattribute__, __getattr__, __getitem__)}  # type: ignore[attr-defined]
 
@@ -67,7 +67,7 @@ _NamedArray = type("NamedArray", (np.ndarray,), _by_name(np.ndarray))
 
 
 def named_array(values: np.ndarray, names: Names) -> np.ndarray:
-    array = values.copy().view(_NamedArray)
+    array: np.ndarray = values.copy().view(_NamedArray)
     vars(array)[_NAMES] = names
     return array
 
@@ -82,7 +82,7 @@ def _refuse(what: str, instead: str) -> None:
 
 
 @cache
-def _strict(base: type) -> type:
+def _strict(base: Any) -> type:
     equality = (
         "`==`, `!=` or `in`",
         "pt.eq(a, b) or pt.neq(a, b), as in pt.switch(pt.eq(a, 1), ...)",
@@ -102,7 +102,7 @@ def _strict(base: type) -> type:
     def __bool__(self: Any) -> bool:
         instead = "pt.switch(condition, a, b), `&`, `|`, pt.minimum or pt.maximum"
         _refuse("`if`, `and`, `or`, `min` or `max`", instead)
-        return base.__bool__(self)  # type: ignore[attr-defined]
+        return base.__bool__(self)
 
     def __array_function__(self: Any, function: Any, _: Any, args: tuple, kwargs: dict) -> Any:
         if function is np.dot:  # NumPy would multiply element by element

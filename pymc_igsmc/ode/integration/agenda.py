@@ -77,7 +77,7 @@ def _next(plan: Any, lane: Lane) -> tuple[int, float]:
 @inlined
 def _perform(plan: Any, lane: Lane, place: int, when: float) -> int:
     """Do one thing up to its jump. Return 0 for none, 1 for one, and 2 for one in time itself."""
-    number, phase, repeat, limit = int(lane[P.NEXT_RECORD]), P.ARRIVAL, 0.0, 0.0
+    number, phase, repeat, limit = int(lane[P.NEXT_RECORD]), int(P.ARRIVAL), 0.0, 0.0
     if place == _RECORDS:
         lane[P.NEXT_RECORD] += 1
     elif place >= 0:

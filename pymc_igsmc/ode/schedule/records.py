@@ -53,7 +53,7 @@ class Subjects:
     @property
     def span(self) -> tuple[float, float]:
         """A range that covers the times, as far as they are known."""
-        known = np.concatenate([self.starts, *(self.times or [[0.0]])])
+        known = np.concatenate([self.starts, *(self.times or [np.zeros(1)])])
         known = known[np.isfinite(known)]
         first, last = (known.min(), known.max()) if len(known) else (0.0, 0.0)
         return first, last if last > first else first + 1

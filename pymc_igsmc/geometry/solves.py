@@ -60,6 +60,7 @@ class SolveRule:
             self._orders[node.op.solver] = max(node.op.order, self._orders.get(node.op.solver, 0))
         self._change, self._hasty = change, hasty
         self.failures: dict[int, Value] = {}
+        self.work: dict[int, Value] = {}
 
     def __call__(self, recorder: Recorder, node: Apply, inputs: list[Value]) -> list[Value]:
         order = max(node.op.order, self._orders.get(node.op.solver, 0))
@@ -80,6 +81,10 @@ class SolveRule:
             is_loose = node.op.order > 1
             solver, order = (loose, order) if is_loose else (solver, 1)
         solved = record(solver, order)
+        spent = recorder.apply(
+            partial(_work, solver, order, math.prod(lead), ones), solved, key="work"
+        )
+        self.work[spent.slot] = spent
         if not is_loose:
             failed = recorder.apply(partial(_failed, math.prod(lead), ones), solved, key="failed")
             self.failures[failed.slot] = failed
@@ -117,8 +122,17 @@ def _rows(solver: Solver, solved: Result, order: int, lead: tuple[int, ...]) -> 
     return np.ascontiguousarray(rows).reshape(lead + rows.shape[1:])
 
 
+def _work(
+    solver: Solver, order: int, per_particle: int, ones: tuple[int, ...], result: Result
+) -> np.ndarray:
+    """Roughly the nanoseconds that each particle's solves took, whatever others were beside it."""
+    by_explicit, by_stiff = solver.step_costs(order)
+    explicit, stiff = result.steps.T
+    # The steps that end on one of the times were not counted.
+    landings = result.blocks.shape[1] * np.where(stiff > 0, by_stiff, by_explicit)
+    rows = explicit * by_explicit + stiff * by_stiff + landings
+    return rows.reshape(*ones, -1, per_particle).sum(axis=-1)
+
+
 def _cost(solver: Solver, order: int, per_particle: int, result: Any) -> float:
-    steps = result.steps.mean(axis=0)
-    shares = steps / steps.sum() if steps.any() else np.array([1.0, 0.0])
-    steps = steps + shares * result.blocks.shape[1]  # those that end on a time are not counted
-    return per_particle * float(steps @ solver.step_costs(order))
+    return per_particle * float(_work(solver, order, 1, (), result).mean())

@@ -46,6 +46,8 @@ class Recorded(NamedTuple):
     program: Program
     rank: int
     indexed: tuple[str, ...] = ()
+    # The log prior alone, if the program has ops that must not see a point outside its support.
+    screen: Program | None = None
 
 
 class Evaluator:
@@ -91,13 +93,21 @@ class Evaluator:
         the accept step needs.
         """
         _keep_freed_memory()
-        program, rank, indexed = self.recorded[detail]
+        program, rank, indexed, screen = self.recorded[detail]
         n, size, levels = len(position), self.layout.n_continuous, list(Detail)[: detail + 1]
         fields = {level.field: np.empty((n, 2) + (size,) * N_AXES[level]) for level in levels}
-        failed, clipped = np.empty(n, bool), np.empty((len(indexed), n), bool)
+        failed, ruled_out = np.zeros((2, n), bool)
+        clipped = np.zeros((len(indexed), n), bool)
 
         def fill(rows: slice) -> None:
-            failures, *outputs = program(*self.layout.program_inputs(position[rows], rank))
+            points = position[rows]
+            if screen is not None:
+                (prior,) = screen(*self.layout.program_inputs(points, rank))
+                ruled_out[rows] = prior.ravel() == -np.inf
+                points = np.where(ruled_out[rows, None], points[ruled_out[rows].argmin()], points)
+                if ruled_out[rows].all():
+                    return
+            failures, *outputs = program(*self.layout.program_inputs(points, rank))
             failed[rows] = failures.ravel()
             for flags, output in zip(clipped, outputs[2 * len(levels) :], strict=True):
                 flags[rows] = output.ravel()
@@ -112,6 +122,9 @@ class Evaluator:
 
         run(fill, blocks)
         value, outcome = fields["value"], np.zeros(n, np.int8)
+        if screen is not None:
+            for field in fields.values():
+                field[ruled_out] = -np.inf if field is value else 0
         possible = np.isfinite(value[:, 0])
         if not np.isfinite(position).all():
             possible &= np.isfinite(position).all(axis=1)

@@ -153,7 +153,9 @@ class Levels:
         outputs = [value for level in levels[: detail + 1] for value in level()]
         outputs = [any_failed(recorder, rule), *outputs, *(x for x, _ in recorder.bad_indices)]
         indexed = tuple(array for _, array in recorder.bad_indices)
-        return Recorded(recorder.finish(outputs), rank, indexed)
+        needs_screen = recorder.pointwise and self._recording.layout.discrete
+        screen = recorder.finish(found["values"][:1]) if needs_screen else None
+        return Recorded(recorder.finish(outputs), rank, indexed, screen)
 
 
 def _rank(detail: Detail) -> int:

@@ -19,6 +19,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pymc_igsmc.graph import structure
 from pymc_igsmc.graph.program import Recorder, Value, is_uniform, unbatched
 from pymc_igsmc.graph.random_draws import Randomness
+from pymc_igsmc.graph.rewriting import with_checked_indices
 from pymc_igsmc.internals import CHECKS_TO_MINUS_INFINITY
 
 _POINT_COST = 20_000.0
@@ -83,7 +84,7 @@ class PointFunctions:
     def for_graph(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable:
         options = (self.compile_kwargs or {}) | {"on_unused_input": "ignore"}
         options["mode"] = get_mode(options.get("mode")).including(CHECKS_TO_MINUS_INFINITY)
-        return _Locked(pytensor.function(list(inputs), list(outputs), **options))
+        return _Locked(pytensor.function(list(inputs), with_checked_indices(outputs), **options))
 
     def for_node(self, node: Apply) -> Callable:
         key = (node.op, *(variable.type for variable in [*node.inputs, *node.outputs]))

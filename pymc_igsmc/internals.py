@@ -25,6 +25,7 @@ def find(module: str, name: str) -> Any:
 change_dist_size = find("pymc.distributions.shape_utils", "_change_dist_size")
 default_transform = find("pymc.distributions.transforms", "_default_transform")
 logprob = find("pymc.logprob.abstract", "_logprob")
+support_point = find("pymc.distributions.distribution", "_support_point")
 vectorize_node = find("pytensor.graph.replace", "_vectorize_node")
 
 CARRV = find("pymc.distributions.multivariate", "CARRV")

@@ -10,12 +10,14 @@ from pathlib import Path
 
 import arviz as az
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_igsmc as ig
 
-from .helpers import draws_of
+from .helpers import draws_of, sample
 from .long_run import DATA, TIMES, build, run, stopping
 
 FIXTURES = Path(__file__).with_name("fixtures")
@@ -166,3 +168,26 @@ def test_a_version_1_result_opens_whole():
     assert_allclose(ig.tidy(idata)["beta"], np.array(expected["beta"], dtype=float))
     kept = ig.populations(idata)
     assert_allclose(kept["rate"].values[kept["smc_beta"].values == 1], idata.posterior["rate"])
+
+
+def walled(wall):
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        pm.Normal("y", x, 0.1, observed=[0.0])
+        pm.Potential("wall", pt.switch(wall(x), 0, -np.inf))
+    return model
+
+
+@pytest.mark.parametrize("same_versions", [True, False])
+def test_a_constraint_that_no_particle_has_met_is_part_of_the_model(
+    tmp_path, monkeypatch, same_versions
+):
+    sample(walled(lambda x: x > 0), 100, checkpoint=tmp_path)
+    if same_versions:
+        other, reason = walled(lambda x: x > -1e-9), "other ops or numbers"
+    else:
+        monkeypatch.setattr(ig, "__version__", "later")
+        other, reason = walled(lambda x: x > -9), "the likelihood differs"
+    sample(walled(lambda x: x > 0), 100, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match=reason):
+        sample(other, 100, checkpoint=tmp_path)

@@ -116,6 +116,12 @@ def replacements(
         inputs, first = [new.get(x, x) for x in node.inputs], node.inputs[0]
         if first in new and (edge := _argument_edge(node)) and _may_cross(edge, ranges, first):
             inputs[0] = _inside(inputs[0], moved[first], [edge], rtol)
+        if _name(node) == "Mul" and len(inputs) == 2:
+            for i, x in enumerate(node.inputs):
+                if x in new and _name(x.owner) == "Log" and node.inputs[1 - i] not in new:
+                    # A count of 0 times the logarithm of a mean that was solved as exactly 0.
+                    is_void = pt.eq(inputs[1 - i], 0) & pt.eq(inputs[i], -np.inf)
+                    inputs[i] = pt.switch(is_void, 0, inputs[i])
         results = node.clone_with_new_inputs(inputs, strict=False).outputs
         if is_solve:
             rtol = max(rtol, node.op.solver.rtol)

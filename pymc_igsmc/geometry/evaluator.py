@@ -38,7 +38,7 @@ def in_turn(function: Callable[[slice], None], blocks: Iterable[slice]) -> None:
 
 
 class Recorded(NamedTuple):
-    """The program's outputs are which solves failed, then each level's prior and likelihood.
+    """The program's outputs are the `solve_reports`, then each level's prior and likelihood.
 
     After those comes, for each array in ``indexed``, where an index into it was out of range.
     """
@@ -97,7 +97,7 @@ class Evaluator:
         n, size, levels = len(position), self.layout.n_continuous, list(Detail)[: detail + 1]
         fields = {level.field: np.empty((n, 2) + (size,) * N_AXES[level]) for level in levels}
         failed, ruled_out = np.zeros((2, n), bool)
-        clipped = np.zeros((len(indexed), n), bool)
+        work, clipped = np.zeros(n), np.zeros((len(indexed), n), bool)
 
         def fill(rows: slice) -> None:
             points = position[rows]
@@ -107,8 +107,8 @@ class Evaluator:
                 points = np.where(ruled_out[rows, None], points[ruled_out[rows].argmin()], points)
                 if ruled_out[rows].all():
                     return
-            failures, *outputs = program(*self.layout.program_inputs(points, rank))
-            failed[rows] = failures.ravel()
+            failures, spent, *outputs = program(*self.layout.program_inputs(points, rank))
+            failed[rows], work[rows] = failures.ravel(), spent.ravel()
             for flags, output in zip(clipped, outputs[2 * len(levels) :], strict=True):
                 flags[rows] = output.ravel()
             for level in levels:
@@ -135,4 +135,6 @@ class Evaluator:
         for which, row in np.argwhere(clipped & np.isfinite(value[:, 1]))[:1]:
             raise self.layout.bad_index(indexed[which], position[row])
         details = np.full(n, detail, np.int8)
-        return Population(position=position.copy(), detail=details, outcome=outcome, **fields)
+        return Population(
+            position=position.copy(), detail=details, outcome=outcome, work=work, **fields
+        )

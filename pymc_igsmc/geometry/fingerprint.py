@@ -83,7 +83,7 @@ def _ingredients(outputs: Sequence[Variable]) -> Iterator[str]:
         data = data.tocoo().data if sparse.issparse(data) else data
         if isinstance(data, np.ndarray | np.generic):
             with np.errstate(all="ignore"):
-                yield digest(np.ravel(data).astype(np.float32))
+                yield digest(np.ravel(data).real.astype(np.float32))
     for node in io_toposort([], outputs):
         if isinstance(node.op, HasInnerGraph):
             yield from _ingredients(node.op.inner_outputs)

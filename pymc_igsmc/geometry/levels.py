@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_igsmc.geometry import metric
 from pymc_igsmc.geometry.evaluator import N_AXES, Recorded
-from pymc_igsmc.geometry.recording import Recording, any_failed
+from pymc_igsmc.geometry.recording import Recording, solve_reports
 from pymc_igsmc.geometry.solves import SolveRule
 from pymc_igsmc.geometry.symbolic import Source, SymbolicModel
 from pymc_igsmc.geometry.terms import Term
@@ -151,7 +151,7 @@ class Levels:
             lambda: summed(2, metric.gram_second_derivative, "roots", "d_roots", "dd_roots"),
         ]
         outputs = [value for level in levels[: detail + 1] for value in level()]
-        outputs = [any_failed(recorder, rule), *outputs, *(x for x, _ in recorder.bad_indices)]
+        outputs = [*solve_reports(recorder, rule), *outputs, *(x for x, _ in recorder.bad_indices)]
         indexed = tuple(array for _, array in recorder.bad_indices)
         needs_screen = recorder.pointwise and self._recording.layout.discrete
         screen = recorder.finish(found["values"][:1]) if needs_screen else None

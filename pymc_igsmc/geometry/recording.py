@@ -1,7 +1,7 @@
 """Recording expressions of a model's value variables as functions of positions."""
 
-from collections.abc import Mapping, Sequence
-from functools import reduce
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial, reduce
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,9 +18,16 @@ from pymc_igsmc.ode.op import Solve
 N_EXAMPLES = 4
 
 
-def any_failed(recorder: Recorder, rule: SolveRule) -> Value:
-    none = recorder.constant(np.zeros((), bool))
-    return reduce(lambda a, b: recorder.apply(np.logical_or, a, b), rule.failures.values(), none)
+def solve_reports(recorder: Recorder, rule: SolveRule) -> list[Value]:
+    """For each particle, whether any of its solves failed, and the work that they took."""
+
+    def combined(function: np.ufunc, parts: Iterable[Value], dtype: type) -> Value:
+        return reduce(
+            partial(recorder.apply, function), parts, recorder.constant(np.zeros((), dtype))
+        )
+
+    failed = combined(np.logical_or, rule.failures.values(), bool)
+    return [failed, combined(np.add, rule.work.values(), float)]
 
 
 class PositionFunction:

@@ -8,7 +8,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_igsmc.geometry.evaluator import Evaluator, Recorded
 from pymc_igsmc.geometry.layout import Layout
-from pymc_igsmc.geometry.recording import N_EXAMPLES, Recording, any_failed
+from pymc_igsmc.geometry.recording import N_EXAMPLES, Recording, solve_reports
 from pymc_igsmc.geometry.solves import SolveRule
 from pymc_igsmc.geometry.symbolic import gradients
 from pymc_igsmc.graph.one_by_one import PointFunctions
@@ -179,7 +179,7 @@ class SelfCheck:
             rule = SolveRule(graphs)
             recorder, translate = recording.begin(rule)
             results = translate(graphs)
-            return Recorded(recorder.finish([any_failed(recorder, rule), *results]), 1)
+            return Recorded(recorder.finish([*solve_reports(recorder, rule), *results]), 1)
 
         recorded = {Detail.VALUE: record(outputs[:2])}
         if max(like.recorded) > Detail.VALUE:

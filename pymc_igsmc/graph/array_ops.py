@@ -65,6 +65,17 @@ def _solve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return _dot(columns[:, :, None] if b.ndim == a.ndim else columns, b[:, None])
 
 
+def _linear_solve(op: Any, ndim: int) -> Callable | None:
+    if op.assume_a not in ("sym", "her", "pos"):
+        return _solve if op.assume_a == "gen" else None
+
+    def from_one_triangle(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        is_lower = np.tri(len(a), dtype=bool).reshape(a.shape[:2] + (1,) * (a.ndim - 2))
+        return _solve(np.where(is_lower == op.lower, a, a.swapaxes(0, 1)), b)
+
+    return from_one_triangle
+
+
 def sparse_product(recorder: Recorder, node: Apply, inputs: list[Value]) -> Value | None:
     """A fixed sparse matrix times a dense array, on either side."""
     is_sparse = [sparse.issparse(x.example) for x in inputs]
@@ -99,7 +110,7 @@ ARRAY_OPS: dict[str, Callable[[Any, int], Callable | None]] = {
     "Cholesky": lambda op, _: lambda a: _cholesky(a, op.lower),
     "SolveTriangular": lambda op, _: lambda a, b: _substitute(a, b, op.lower, op.unit_diagonal),
     "CholeskySolve": lambda op, _: lambda a, b: _cholesky_solve(a, b, op.lower),
-    "Solve": lambda op, _: _solve,
+    "Solve": _linear_solve,
     "MatrixInverse": lambda op, _: _inverse,
     "Det": lambda op, _: lambda a: np.linalg.det(_stacked(a)),
     "CumOp": _cumulative,

@@ -106,7 +106,14 @@ def _power(recorder: Recorder, x: Value, exponent: float, shape: tuple[int, ...]
 def elementwise(recorder: Recorder, node: Apply, inputs: list[Value]) -> Value | None:
     op = getattr(node.op, "scalar_op", node.op)
     name, dtype = op_name(op), np.dtype(node.outputs[0].dtype)
-    shape = np.broadcast_shapes(*(x.shape for x in inputs))
+    try:
+        shape = np.broadcast_shapes(*(x.shape for x in inputs))
+    except ValueError:
+        shapes = " and ".join(str(x.shape) for x in inputs)
+        raise InvalidGraph(
+            f"The model combines arrays of shapes {shapes}, which do not broadcast. After "
+            "pm.set_data, check that all data have the same new length."
+        ) from None
     for variable, x in zip(node.inputs, inputs, strict=True):
         _refuse_hidden_broadcast(variable, x.shape, shape)
     if name == "Switch" and (_is_all(inputs[0], 1) or _is_all(inputs[0], 0)):

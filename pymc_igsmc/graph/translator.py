@@ -157,6 +157,8 @@ class Translator:
     def _batched(self, node: Apply, inputs: list[Value]) -> list[Value] | None:
         op, recorder = node.op, self.recorder
         name = op_name(op)
+        if any("complex" in getattr(x.type, "dtype", "") for x in [*node.inputs, *node.outputs]):
+            return None
         if name in _RELABELLINGS:
             return inputs
         if type(op).__module__.startswith("pytensor.xtensor"):

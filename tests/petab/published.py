@@ -17,7 +17,6 @@ import yaml
 from pytensor.compile.mode import Mode
 
 import pymc_igsmc as ig
-from pymc_igsmc.readers.petab import read_petab
 
 # From AMICI 1.1.0 at an rtol of 1e-10: at the nominal values, and at those of `moved`.
 LOG_LIKELIHOODS = {
@@ -40,7 +39,7 @@ LOG_LIKELIHOODS = {
 def conformance(path):
     """Yield what is compared, with its error and the error allowed."""
     solution = yaml.safe_load(path.with_name(f"{path.stem}_solution.yaml").read_text())
-    problem = read_petab(path)
+    problem = ig.read_petab(path)
     yield "log likelihood", abs(problem.log_likelihood() - solution["llh"]), solution["tol_llh"]
     tables = [pd.read_csv(path.with_name(x), sep="\t") for x in solution["simulation_files"]]
     found, right = problem.simulate().simulation.values, pd.concat(tables).simulation.values
@@ -66,22 +65,36 @@ def moved(problem, lower, upper):
     return dict(zip(problem.nominal, values, strict=True))
 
 
+def off_bounds(values, lower, upper):
+    """On a bound, the unconstrained coordinate is infinite."""
+    return np.clip(values, lower + 1e-6 * abs(lower), upper - 1e-6 * abs(upper))
+
+
 def published(path):
-    problem, (lower, upper) = read_petab(path), bounds(path)
+    problem, (lower, upper) = ig.read_petab(path), bounds(path)
     points = {"nominal": problem.nominal, "moved": moved(problem, lower, upper)}
     for (label, point), right in zip(points.items(), LOG_LIKELIHOODS[path.stem], strict=False):
         yield label, abs(problem.log_likelihood(point) - right), max(0.02, 1e-4 * abs(right))
 
-    # At the last of those points, but off the bounds, where the coordinates are infinite.
-    inside = np.clip(list(point.values()), lower + 1e-3 * abs(lower), upper - 1e-3 * abs(upper))
-    geometry = ig.Geometry(problem.model)
-    centre = geometry.position(dict(zip(point, inside, strict=True)))
-    gradient = geometry.evaluate(centre).likelihood_gradient
-    exact = ig.Geometry(read_petab(path, rtol=1e-11, max_steps=10**6).model)
-    steps = 1e-5 * np.eye(len(centre))
-    above, below = exact.evaluate([centre + steps, centre - steps]).log_likelihood
-    differences = (above - below) / 2e-5
+    inside = off_bounds(list(point.values()), lower, upper)
+    gradient = evaluate_by_logarithm(ig.Geometry(problem.model), list(point), inside)[1]
+    exact = ig.read_petab(path, rtol=1e-12, max_steps=10**6)
+    above, below = (
+        np.array([exact.log_likelihood(dict(zip(point, x, strict=True))) for x in points])
+        for points in inside * (1 + np.multiply.outer([1e-6, -1e-6], np.eye(len(inside))))
+    )
+    differences = (above - below) / 2e-6
     yield "gradient", np.max(np.abs(gradient - differences)) / np.max(np.abs(differences)), 1e-3
+
+
+def evaluate_by_logarithm(geometry, names, values):
+    """The log likelihood, and its gradient along the logarithm of each parameter."""
+    below, position, above = (
+        geometry.position(dict(zip(names, values.T * (1 + step), strict=True)))
+        for step in (-1e-7, 0, 1e-7)
+    )
+    found = geometry.evaluate(position)
+    return found.log_likelihood, found.likelihood_gradient * (above - below) / 2e-7
 
 
 def passes(check, path):

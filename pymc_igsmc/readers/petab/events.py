@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from pymc_igsmc.readers.petab.expressions import (
+    ONE,
     TIME,
+    ZERO,
     Expr,
     apply,
     name,
     names_in,
     substitute,
+    walk,
 )
 from pymc_igsmc.readers.petab.functions import every
 from pymc_igsmc.readers.petab.sbml import Trigger
@@ -57,7 +60,8 @@ def steps(events: Sequence[Trigger]) -> list[Step]:
     for group in (copying, changing):
         for index, (event, changes) in enumerate(zip(events, group, strict=True)):
             at_start.append(Step(None, _only_if(due(index), changes)))
-            later.append(Step(apply("and", _lasting(event.condition), in_period), changes))
+            for condition, proviso in _occasions(event.condition):
+                later.append(Step(apply("and", condition, in_period), _only_if(proviso, changes)))
     return at_start + later
 
 
@@ -65,18 +69,27 @@ def _only_if(condition: Expr, changes: dict[str, Expr]) -> dict[str, Expr]:
     return {key: apply("switch", condition, value, name(key)) for key, value in changes.items()}
 
 
-def _lasting(condition: Expr) -> Expr:
-    """``time == x`` holds only for an instant, which is when ``time >= x`` turns true."""
-    if condition.op == "eq" and TIME in condition.args:
-        return apply("le", condition.args[condition.args[0] is TIME], TIME)
-    return condition
+def _occasions(trigger: Expr) -> list[tuple[Expr, Expr]]:
+    """Conditions that last, each with what else must hold as it turns true for the event to fire.
+
+    ``time == x`` holds only for an instant, which is when ``time >= x`` turns true.
+    """
+    instants = [x for x in walk([trigger]) if x.op == "eq" and TIME in x.args]
+    never = dict.fromkeys(instants, ZERO)
+    (otherwise,) = substitute([trigger], never)
+    found = [(otherwise, ONE)]
+    for x in instants:
+        (then,) = substitute([trigger], never | {x: ONE})
+        reached = apply("le", x.args[x.args[0] is TIME], TIME)
+        found.append((reached, apply("and", then, apply("not", otherwise))))
+    return found
 
 
 def _may_coincide(first: Trigger, second: Trigger) -> bool:
     """They cannot if they are at two fixed times, unless both are overdue at the start."""
     times = []
     for event in (first, second):
-        x = _lasting(event.condition)
+        x = event.condition
         if x.op not in ("lt", "le") or x.args[0].op != "number" or x.args[1] is not TIME:
             return True
         times.append(x.args[0])

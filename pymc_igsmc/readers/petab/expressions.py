@@ -37,6 +37,8 @@ _OPERATIONS: dict[str, tuple[Callable, Callable]] = {
     "or": (np.logical_or, pt.or_),
     "not": (np.logical_not, pt.invert),
 } | {name: (getattr(np, name), getattr(pt, name)) for name in _SHARED_NAMES.split()}
+# PyTensor's Python mode takes no more than 32 in one sum or product.
+_MOST_OPERANDS = 16
 _LOGICAL = ("and", "or", "not")
 _CONDITIONS = ("lt", "le", "eq", *_LOGICAL)
 
@@ -84,6 +86,10 @@ def name(identifier: str) -> Expr:
 TIME, ZERO, ONE, NAN = leaf("time"), number(0), number(1), number(math.nan)
 
 
+def is_one_number(column: Sequence[Expr]) -> bool:
+    return column[0].op == "number" and len(set(column)) == 1
+
+
 def as_number(x: Expr) -> Expr:
     return _intern("switch", (x, ONE, ZERO), None) if x.op in _CONDITIONS else x
 
@@ -104,8 +110,10 @@ def apply(op: str, *operands: Expr) -> Expr:
     known = [np.float64(arg.value) for arg in args if arg.op == "number"]
     if len(known) == len(args):
         return number(float(compute(op, known)))
-    if op in ("add", "mul"):
-        constant = number(float(compute(op, known)))
+    if op in ("add", "mul") and len(args) == 1:
+        return args[0]
+    if op in ("add", "mul") and known:
+        constant = number(float(compute(op, known) if len(known) > 1 else known[0]))
         if op == "mul" and constant is ZERO:
             return ZERO
         args = [arg for arg in args if arg.op != "number"]
@@ -127,6 +135,9 @@ def compute(op: str, values: Sequence[Any]) -> Any:
     """An operation on NumPy's float64 values or on tensors."""
     on_numbers, on_tensors = _OPERATIONS[op]
     if any(isinstance(value, Variable) for value in values):
+        if len(values) > _MOST_OPERANDS:
+            half = len(values) // 2
+            values = [compute(op, values[:half]), compute(op, values[half:])]
         return on_tensors(*values)
     with np.errstate(all="ignore"):
         return np.asarray(on_numbers(*values))[()]
@@ -150,10 +161,10 @@ def names_in(*roots: Expr) -> list[str]:
 
 
 def substitute(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list[Expr]:
-    """Replace leaves, all at once."""
+    """Replace parts, all at once."""
     new: dict[Expr, Expr] = {}
     for x in walk(roots):
-        new[x] = apply(x.op, *(new[a] for a in x.args)) if x.args else replacements.get(x, x)
+        new[x] = replacements.get(x) or (apply(x.op, *(new[a] for a in x.args)) if x.args else x)
     return [new[root] for root in roots]
 
 

@@ -14,4 +14,4 @@ NESTING = 100
 XML_NESTING = 400
 # These two hold once functions and rules have been substituted.
 DEPTH = 250
-OPERATIONS = 200_000
+OPERATIONS = 100_000

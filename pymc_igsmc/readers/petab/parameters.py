@@ -80,6 +80,8 @@ def _prior(row: Row, version: int) -> Prior:
         raise row.error("lowerBound", f"is negative, but the parameterScale is {scale}.")
 
     kind_column, column = _PRIOR_COLUMNS[version]
+    if row.optional(column) and kind_column not in row.cells:
+        raise row.error(column, f"is given, but the header lacks the column '{kind_column}'.")
     default = "parameterScaleUniform" if version == 1 else "uniform"
     kind = row.choice(kind_column, _PRIORS[version].split(), default)
     on_scale = kind.startswith("parameterScale")

@@ -22,6 +22,7 @@ from pymc_igsmc.readers.petab.expressions import (
     as_condition,
     leaf,
     name,
+    names_in,
     number,
     substitute,
     walk,
@@ -114,7 +115,7 @@ class System:
             raise ValueError(f"{place(self.path, element)} {error}") from None
         except RecursionError:
             raise ValueError(f"{place(self.path, element)} is nested too deeply.") from None
-        if "time" not in self.ids:  # some programs write it as an ordinary id
+        if "time" not in self.ids and "time" in names_in(formula):  # as some programs write it
             (formula,) = substitute([formula], {name("time"): TIME})
         for x in walk([formula]):
             if x.op in ("name", "rate"):
@@ -165,7 +166,8 @@ class System:
                 continue
             value = self._stated_value(model, x)
             if value is None or (value.op == "number" and math.isnan(value.value)):
-                value = leaf("unset", f"{place(self.path, x)} has no value")
+                kind = "unset species" if x.getElementName() == "species" else "unset"
+                value = leaf(kind, f"{place(self.path, x)} has no value")
             self.initial[key] = value
         for key, compartment in self.by_amount.items():
             self.initial[amount(key)] = apply("mul", name(key), name(compartment))

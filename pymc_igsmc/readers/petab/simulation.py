@@ -1,25 +1,21 @@
 """The solves of a problem, and each observable's value and noise at its measurements."""
 
-import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-import pymc_igsmc as ig
-from pymc_igsmc.readers.petab import events
 from pymc_igsmc.readers.petab.contents import Contents
+from pymc_igsmc.readers.petab.equations import Equations
 from pymc_igsmc.readers.petab.expressions import (
     TIME,
     ZERO,
     Expr,
-    as_condition,
-    as_number,
     evaluate,
+    is_one_number,
     leaf,
     name,
     number,
@@ -27,7 +23,8 @@ from pymc_igsmc.readers.petab.expressions import (
     walk,
 )
 from pymc_igsmc.readers.petab.measurements import Measurement
-from pymc_igsmc.readers.petab.periods import Run, Schedule
+from pymc_igsmc.readers.petab.periods import Schedule
+from pymc_igsmc.readers.petab.tables import Row
 from pymc_igsmc.readers.petab.tensors import Tensors
 
 
@@ -87,12 +84,23 @@ def _plan(
                 columns[x].append(schedule.evaluate(override, m.experiment, m.time))
         elif x.op == "name":
             columns[x] = [schedule.value(x.value, m.experiment, m.time) for m in measurements]
-    fixed = {x: column[0] for x, column in columns.items() if _is_one_number(column)}
-    return substitute(formulas, fixed), columns
+    fixed = {x: column[0] for x, column in columns.items() if is_one_number(column)}
+    formulas = substitute(formulas, fixed)
+    _check_noise(observable.row, formulas[1], columns, measurements)
+    return formulas, columns
 
 
-def _is_one_number(column: Sequence[Expr]) -> bool:
-    return column[0].op == "number" and len(set(column)) == 1
+def _check_noise(
+    row: Row, noise: Expr, columns: Mapping[Expr, list[Expr]], measurements: Sequence[Measurement]
+) -> None:
+    """A fixed scale that is not positive would leave no likelihood at any values."""
+    own = {x: columns[x] for x in walk([noise]) if x in columns}
+    numeric = {k: np.array([x.value if x.op == "number" else np.nan for x in own[k]]) for k in own}
+    scales = np.broadcast_to(evaluate([noise], dict(numeric))[0], len(measurements))
+    for i in np.flatnonzero(scales <= 0):
+        if not any(np.isnan(column[i]) for column in numeric.values()):
+            place = measurements[i].row.place
+            raise row.error("noiseFormula", f"is {scales[i]:g} for {place}, but must be positive.")
 
 
 def _full(x: Any, length: int) -> TensorVariable:
@@ -113,16 +121,16 @@ def _solve(schedule: Schedule, tensors: Tensors, options: Mapping[str, Any]) -> 
     """One ODE for each stage, with a subject for each run. All stages share their equations."""
     if not (runs := schedule.runs):
         return
-    equations = _Equations(schedule, runs)
+    equations = Equations(schedule, runs)
     index = {key: i for i, key in enumerate(equations.states)}
     for stage in sorted({run.stage for run in runs}):
         batch = [run for run in runs if run.stage == stage]
         times = [sorted({x.value[1] for x in run.wanted}) for run in batch]
         starts = [run.start for run in batch]
         ode = equations.ode(times, t0=starts[0] if len(set(starts)) == 1 else starts, **options)
-        y0 = [tensors([run.values.get(key, ZERO) for run in batch]) for key in equations.states]
-        theta = [tensors([column[run] for run in batch]) for column in equations.columns.values()]
-        solution = ode(_matrix(y0), _matrix(theta))
+        y0 = {key: tensors([run.values.get(key, ZERO) for run in batch]) for key in index}
+        theta = {key: tensors([x[run] for run in batch]) for key, x in equations.columns.items()}
+        solution = ode(y0, theta)
 
         leaves: list[Expr] = []
         places = []
@@ -132,62 +140,3 @@ def _solve(schedule: Schedule, tensors: Tensors, options: Mapping[str, Any]) -> 
             places += [(subject, at[x.value[1]], index[x.value[2]]) for x in run.wanted]
         # One gather from the solution, as the gradient of each fills an array of its full size.
         tensors.add(leaves, solution[tuple(np.transpose(places))])
-
-
-def _matrix(columns: list[Any]) -> Any:
-    if not columns:
-        return np.zeros(0)
-    return pt.stack(pt.broadcast_arrays(*columns), axis=-1)
-
-
-class _Equations:
-    """A model's rates and events, with the constants that are one number in all runs put in."""
-
-    def __init__(self, schedule: Schedule, runs: Sequence[Run]) -> None:
-        system = schedule.system
-        constants = {name(key): [run.values[key] for run in runs] for key in schedule.constants}
-        constants[events.START] = [number(run.start) for run in runs]
-        constants[events.END] = [number(x.start if x.end == math.inf else x.end) for x in runs]
-        for i in range(len(system.events)):
-            constants[events.due(i)] = [as_number(run.due[i]) for run in runs]
-        # Constants that agree in every run share a column, and so a direction of sensitivities.
-        first: dict[tuple[Expr, ...], Expr] = {}
-        known = {
-            x: column[0] if _is_one_number(column) else first.setdefault(tuple(column), x)
-            for x, column in constants.items()
-        }
-
-        self._steps = []
-        for condition, changes in events.steps(system.events):
-            when, *values = substitute([condition or events.START, *changes.values()], known)
-            changed = {k: x for k, x in zip(changes, values, strict=True) if x is not name(k)}
-            if changed and (condition is None or when.op != "number"):
-                self._steps.append((as_condition(when) if condition else when, changed))
-        rates = dict(zip(system.rates, substitute([*system.rates.values()], known), strict=True))
-        rates |= {key: ZERO for _, changes in self._steps for key in changes if key not in rates}
-        self.states, self._rates = list(rates), list(rates.values())
-        formulas = [x for when, changes in self._steps for x in (when, *changes.values())]
-        self.columns = {
-            x.value: dict(zip(runs, constants[x], strict=True))
-            for x in walk(self._rates + formulas)
-            if x in constants
-        }
-
-    def ode(self, times: list[list[float]], **options: Any) -> Any:
-        leaves = [name(key) for key in self.states], [name(key) for key in self.columns]
-        func = partial(_evaluate, self._rates, *leaves)
-        if self._steps:
-            raise ValueError("The model has events, which the solver does not support.")
-        return ig.ODE(func, times, n_states=len(self.states), n_theta=len(self.columns), **options)
-
-
-def _evaluate(
-    formulas: Sequence[Expr],
-    states: Sequence[Expr],
-    columns: Sequence[Expr],
-    y: Any,
-    t: Any,
-    p: Any,
-) -> list[Any]:
-    values = {x: y[i] for i, x in enumerate(states)} | {x: p[i] for i, x in enumerate(columns)}
-    return evaluate(formulas, values | {TIME: t})

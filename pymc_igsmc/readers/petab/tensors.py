@@ -1,5 +1,6 @@
 """From lists of expressions to vectors in PyTensor's graph."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -39,6 +40,9 @@ class Tensors:
         for x in walk([item], self._scalars):
             if x.op == "unset":
                 raise ValueError(f"{x.value}. Give it one, there or in a table.")
+            if x.op == "unset species":
+                warnings.warn(f"{x.value}, so it starts at 0.", stacklevel=2)
+                self._scalars[x] = np.float64(0)
             if x.op == "solved":
                 vector, index = self._places[x]
                 self._scalars[x] = vector[index]

@@ -44,6 +44,14 @@ def tasks_done(client):
     return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
 
+def test_a_search_gives_a_local_runs_draws(client, model):
+    options = {"draws": 200, "search": True}
+    assert sample(model, executor=client, **options).posterior.equals(
+        sample(model, **options).posterior
+    )
+    gc.collect()
+
+
 @pytest.mark.parametrize("cores", [1, 2])
 @pytest.mark.parametrize("by_address", [False, True])
 def test_the_draws_equal_a_local_runs(client, model, local, cores, by_address):

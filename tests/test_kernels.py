@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pymc_igsmc as ig
-from pymc_igsmc.ode import codegen
+from pymc_igsmc.ode.equations import codegen
 from pymc_igsmc.ode.solver import Solver
 from pymc_igsmc.sampling import problem, workers
 

@@ -5,11 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from pymc_igsmc.smc.search_log import CONFIRMATIONS
+
 # Tempering errs low by some tenths when mixing lags, which its standard error does not show.
 _TEMPERING_BIAS = 0.6
 _BIAS_OF_A_LAGGING_STAGE = 0.25
 # The bridge's terms are bounded, so heavy tails only matter when it rests on few of them.
 _ERROR_THAT_TAILS_MATTER_AT = 0.05
+_MOST_DRIFT = 0.3
+_LEAST_JUMP_RATE = 0.02
+# Laplace's approximation can be several nats too high at a bound or on a ridge.
+_LAPLACE_ERROR = 8.0
 _MORE_EFFORT = "more draws or a higher threshold, such as 0.8"
 
 
@@ -36,11 +42,44 @@ def failure_note(stages: Mapping[str, np.ndarray], final: Mapping[str, float]) -
 def chain_doubts(
     stages: Mapping[str, np.ndarray], final: Mapping[str, float], settings: Mapping[str, Any]
 ) -> list[str]:
+    searched = final.get("scouts", np.nan) > 0
+    # The stages before the search's last only shaped its reference.
+    counted = {name: column[-1:] for name, column in stages.items()} if searched else stages
     return (
-        _sampling_doubts(stages, settings)
+        _sampling_doubts(counted, settings)
+        + (_search_doubts(final) if searched else [])
         + _solver_doubts(stages, final)
-        + _evidence_doubts(stages, final)
+        + _evidence_doubts(counted, final)
     )
+
+
+def _search_doubts(final: Mapping[str, float]) -> list[str]:
+    doubts, drift = [], final["search_drift"]
+    advice = "Compare several chains, and try more draws, which also lengthen the search."
+    if final["scouts_at_best"] < CONFIRMATIONS:
+        doubts.append(
+            f"only {final['scouts_at_best']:.0f} of {final['scouts']:.0f} scouts from the prior "
+            f"reached the best optimum known (log likelihood {final['best_log_likelihood']:.1f}), "
+            f"so there may be a better one that none found. {advice}"
+        )
+    excess = final["optimum_log_mass"] - final["log_marginal_likelihood"]
+    if drift < -_MOST_DRIFT or excess > _LAPLACE_ERROR:
+        doubts.append(
+            "the search came on more mass than the draws hold, by "
+            f"{-drift if drift < -_MOST_DRIFT else excess:.1f} in the log evidence. A mode may "
+            f"have been lost. {advice}"
+        )
+    if drift > _MOST_DRIFT:
+        doubts.append(
+            f"the log evidence was still rising, by {drift:.1f}, when the search ended. The draws "
+            f"may cover only part of the posterior, and the evidence is then too low. {advice}"
+        )
+    if final["jump_rate"] < _LEAST_JUMP_RATE:
+        doubts.append(
+            f"the search's mixture fits the posterior badly: {final['jump_rate']:.1%} of the jumps "
+            f"to its draws were accepted. Parts of the posterior may be missing. {advice}"
+        )
+    return doubts
 
 
 def _sampling_doubts(stages: Mapping[str, np.ndarray], settings: Mapping[str, Any]) -> list[str]:

@@ -6,7 +6,7 @@ import json
 import multiprocessing
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,16 +20,18 @@ from threadpoolctl import ThreadpoolController
 
 from pymc_igsmc.checks import choice, integer
 from pymc_igsmc.compat import pareto_shape
+from pymc_igsmc.geometry.evaluator import Evaluator
 from pymc_igsmc.geometry.levels import PRIOR_TERMS
 from pymc_igsmc.results import storage
 from pymc_igsmc.results.doubts import chain_doubts, failure_note
 from pymc_igsmc.sampling.checkpoints import Checkpoints
-from pymc_igsmc.sampling.problem import digest, prepare
+from pymc_igsmc.sampling.problem import Problem, digest, prepare
 from pymc_igsmc.sampling.reporting import Beta, Columns, Parcel, deliver
 from pymc_igsmc.sampling.workers import Threads
 from pymc_igsmc.smc import linalg
-from pymc_igsmc.smc.chain import FINAL_STATS, STAGE_STATS, Chain
+from pymc_igsmc.smc.chain import FINAL_STATS, STAGE_STATS, Chain, usual_mixer
 from pymc_igsmc.smc.population import Detail
+from pymc_igsmc.smc.search import Search
 from pymc_igsmc.smc.settings import Settings
 from pymc_igsmc.smc.target import Target
 
@@ -64,6 +66,7 @@ class Kernel(SMC_KERNEL):
         checkpoint: Any = None,
         threads: int | None = None,
         executor: Any = None,
+        search: bool | None = None,
         **unknown: Any,
     ) -> None:
         # The base class's constructor compiles functions of one point that we would never call.
@@ -82,6 +85,7 @@ class Kernel(SMC_KERNEL):
             resampling,
             bridge,
             keep_populations,
+            search,
         )
         self._prior_term = choice(
             "prior_term", "spread" if prior_term is None else prior_term, PRIOR_TERMS
@@ -89,7 +93,6 @@ class Kernel(SMC_KERNEL):
         threads = None if threads is None else integer("threads", threads, least=1)
         model = pm.modelcontext(model)
         self._problem = prepare(model, self._settings, self._prior_term, compile_kwargs)
-        evaluator = self._problem.evaluator
 
         self.draws, self.threshold, self.start = self._settings.draws, threshold, start
         self.rng = np.random.default_rng(random_seed)
@@ -102,9 +105,10 @@ class Kernel(SMC_KERNEL):
         self._checkpoints = None
         if checkpoint is not None:
             self._checkpoints = Checkpoints(checkpoint, self._identity(model), self._problem)
-        self._workers = (
+        self._workers = [
             Threads(evaluator, threads) if executor is None else _cluster(evaluator, executor)
-        )
+            for evaluator in _evaluators(self._problem)
+        ]
         # Loaded once here, and not again in every forked worker of every run.
         linalg.solve(linalg.cholesky(np.ones((1, 1, 1)))[0], np.ones((1, 1)))
         if bridge:
@@ -134,35 +138,41 @@ class Kernel(SMC_KERNEL):
         }
 
     def initialize(self, start: dict[str, np.ndarray] | None, rng: np.random.Generator) -> None:
-        self._workers.enter()
-        problem, self.start, self.rng = self._problem, start, rng
+        self.start, self.rng = start, rng
         index = _worker_index()
         self._in_worker = index is not None
         self._index = self._chains_begun if index is None else index
         self._chains_begun += 1
         self._doubts: list[str] = []
         self._blas = ThreadpoolController()
-        self.beta, self.iteration = 0.0, 0
+        self._begin()
 
-        evaluator = problem.evaluator
-        costs = {detail: evaluator.cost(detail) for detail in evaluator.recorded}
-        target = Target(
-            evaluator,
-            problem.layout.n_continuous,
-            costs,
-            problem.metric_is_complete,
-            problem.hierarchy,
-        )
-        self._chain = Chain(target, self._settings, problem.layout.size, rng)
-        positions = problem.start_positions(start, self.draws) if start else None
+    def _begin(self) -> None:
+        problem, rng = self._problem, self.rng
+        for workers in self._workers:
+            workers.enter()
+        self.beta, self.iteration = 0.0, 0
+        self._targets = [_target(problem, evaluator) for evaluator in _evaluators(problem)]
+        mixer = usual_mixer(self._targets[0], self._settings, problem.layout.size)
+        self._chain = Chain(self._targets[0], self._settings, mixer, rng)
+        self._search: Search | None = None
+        positions = problem.start_positions(self.start, self.draws) if self.start else None
         self._origin = {
             "seed": str(rng.bit_generator.state["state"]),
             "start": None if positions is None else digest(positions),
         }
         if not self._resume():
             with self._working():
-                self._chain.begin(lambda n: problem.prior_positions(rng, n), positions)
+                self._chain.begin(self._draw_prior, positions)
         self._publish()
+
+    def _draw_prior(self, n: int) -> np.ndarray:
+        return self._problem.prior_positions(self.rng, n)
+
+    def _new_search(self) -> Search:
+        plan, loose = self._problem.search_plan, self._targets[-1]
+        assert plan is not None
+        return Search(self._chain, loose, plan.box, self._draw_prior, pareto_shape())
 
     def _resume(self) -> bool:
         if self._checkpoints is None:
@@ -177,13 +187,18 @@ class Kernel(SMC_KERNEL):
             )
         self._origin["seed"] = saved.header["seed"]
         self._chain.restore(saved.header["chain"], saved.arrays)
+        self.iteration = len(self._chain.stages)
+        if "search" in saved.header["chain"]:
+            self._search = self._new_search()
+            self._search.restore(saved.header["chain"]["search"], saved.arrays)
         return True
 
     @contextmanager
     def _working(self) -> Iterator[None]:
         # BLAS splits its sums by thread, which would make the draws depend on how chains are run.
-        with self._blas.limit(limits=1), self._workers.running() as evaluate:
-            self._chain.target.evaluate = evaluate
+        with self._blas.limit(limits=1), ExitStack() as stack:
+            for target, workers in zip(self._targets, self._workers, strict=True):
+                target.evaluate = stack.enter_context(workers.running())
             yield
 
     def _publish(self) -> None:
@@ -202,14 +217,18 @@ class Kernel(SMC_KERNEL):
         return bool(self._chain.stages) and self._chain.stages[-1]["beta"] == 1
 
     def update_beta_and_weights(self) -> None:
-        chain = self._chain
-        if not self._finished:
-            chain.reweight()
-        self.iteration, self.beta = len(chain.stages) + 1, Beta.of(chain.beta, chain.stages)
+        chain, plan = self._chain, self._problem.search_plan
+        if not self._finished and self._search is None:
+            if plan is not None and plan.is_due(chain):
+                self._search = self._new_search()
+            else:
+                chain.reweight()
+        self.iteration += 1
+        self.beta = Beta.of(chain.beta, chain.stages, self._search)
         self._publish()
 
     def resample(self) -> None:
-        if not self._finished:
+        if not self._finished and self._search is None:
             self._chain.resample()
         self._publish()
 
@@ -217,18 +236,42 @@ class Kernel(SMC_KERNEL):
         chain = self._chain
         if not self._finished:
             with self._working():
-                chain.move()
-                if chain.beta == 1:
-                    chain.estimate_evidence(pareto_shape())
-                    chain.final["solver_error"] = self._solver_error()
+                if self._search is None:
+                    chain.move()
+                else:
+                    self._search.step()
+                slower = self._conclude() if self._finished else None
+            if slower is not None:
+                self._begin_again(slower)
+                return
             self._save()
         self._publish()
         if self._finished:
-            self._workers.leave()
+            for workers in self._workers:
+                workers.leave()
             values = self._problem.all_values(chain.population.position, self.rng)
             self.tempered_posterior = values.astype(pytensor.config.floatX)
             self.log_marginal_likelihood = chain.final["log_marginal_likelihood"]
-            self.beta = Beta.of(chain.beta, chain.stages)
+            self.beta = Beta.of(chain.beta, chain.stages, None)
+
+    def _conclude(self) -> Problem | None:
+        """The evidence and the last checks. Returns the problem to run instead, if one fails."""
+        if (slower := self._problem.recheck(self._chain.population.position)) is not None:
+            return slower
+        if self._search is None:
+            self._chain.estimate_evidence(pareto_shape())
+        self._search = None
+        self._chain.final["solver_error"] = self._solver_error()
+        return None
+
+    def _begin_again(self, slower: Problem) -> None:
+        """The checkpoint keeps its stages, so a resumed run comes to this point again."""
+        for workers in self._workers:
+            workers.leave()
+        self._problem, self._checkpoints = slower, None
+        self._workers = [Threads(slower.evaluator, 1)]
+        self._doubts.append(str(slower.warning))
+        self._begin()
 
     def _solver_error(self) -> float:
         """How much tighter tolerances change the log likelihood of some final particles."""
@@ -244,6 +287,9 @@ class Kernel(SMC_KERNEL):
         if self._checkpoints is None:
             return
         values, arrays = self._chain.state()
+        if self._search is not None:
+            values["search"], more = self._search.state()
+            arrays |= more
         try:
             self._checkpoints.save(self._index, self._origin | {"chain": values}, arrays)
         except OSError as error:
@@ -291,18 +337,36 @@ class Kernel(SMC_KERNEL):
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list, dict[str, list]]:
         columns = [
+            TextColumn("{task.fields[phase]}", table_column=Column("Phase", ratio=2)),
             TextColumn("{task.fields[beta]:.4g}", table_column=Column("Beta", ratio=1)),
             TextColumn("{task.fields[accept_rate]:.2f}", table_column=Column("Accept", ratio=1)),
         ]
-        return columns, {"beta": [0.0] * n_chains, "accept_rate": [np.nan] * n_chains}
+        first = {"phase": Beta.phase, "beta": 0.0, "accept_rate": np.nan}
+        return columns, {name: [value] * n_chains for name, value in first.items()}
 
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Callable[[dict], dict]]:
-        def update(stats: dict[str, Any]) -> dict[str, float]:
+        def update(stats: dict[str, Any]) -> dict[str, Any]:
             beta = stats.get("beta", 0.0)
-            return {"beta": float(beta), "accept_rate": getattr(beta, "accept_rate", np.nan)}
+            return {
+                "phase": getattr(beta, "phase", Beta.phase),
+                "beta": float(getattr(beta, "power", beta)),
+                "accept_rate": getattr(beta, "accept_rate", np.nan),
+            }
 
         return (update,)
+
+
+def _evaluators(problem: Problem) -> list[Evaluator]:
+    """The usual one, and then the search's loose one if it has that."""
+    loose = problem.search_plan and problem.search_plan.loose_evaluator
+    return [problem.evaluator, loose] if loose else [problem.evaluator]
+
+
+def _target(problem: Problem, evaluator: Evaluator) -> Target:
+    costs = {detail: evaluator.cost(detail) for detail in evaluator.recorded}
+    size = problem.layout.n_continuous
+    return Target(evaluator, size, costs, problem.metric_is_complete, problem.hierarchy)
 
 
 def _worker_index() -> int | None:

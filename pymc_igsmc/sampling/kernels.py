@@ -43,6 +43,10 @@ class MMALAKernel(Kernel):
         Threads for each chain. By default the running chains share the machine's cores.
     executor : distributed.Client or str, optional
         A Dask client, or its scheduler's address, to evaluate the particles on.
+    search : bool, optional
+        Whether to find the posterior with scouts on the metric, and then take a short path to it.
+        By default ODE models do, if they have five or more uniform priors or once the plain path
+        from the prior proves costly. Options that fix the moves or the path turn it off.
     """
 
     _proposal = "langevin"

@@ -24,6 +24,7 @@ from pymc_igsmc.geometry.symbolic import log_densities
 from pymc_igsmc.graph.reference import Failure
 from pymc_igsmc.internals import FlatRV, HalfFlatRV
 from pymc_igsmc.results.doubts import SamplingWarning
+from pymc_igsmc.sampling.searching import SearchPlan, plan_search
 from pymc_igsmc.smc.chain import MOST_PRIOR_BATCHES
 from pymc_igsmc.smc.drift import drift_detail, jacobian_detail
 from pymc_igsmc.smc.population import Detail, Population
@@ -58,6 +59,7 @@ class Problem:
     check: SelfCheck
     ingredients: str  # a digest of the ops and numbers in the densities
     warning: str | None = None  # why PyTensor evaluates it, if it does
+    search_plan: SearchPlan | None = None
 
     @property
     def layout(self) -> Layout:
@@ -86,6 +88,7 @@ class Problem:
             metric_is_complete=False,
             hierarchy=None,
             warning=warning,
+            search_plan=None,
         )
 
     def prior_positions(self, rng: np.random.Generator, n: int) -> np.ndarray:
@@ -141,6 +144,8 @@ def prepare(
         draw_prior, draw_rest = compiled.pointwise_samplers()
         problem = problem.falling_back(fallback, "prior draws", "will be")
         problem = replace(problem, draw_prior=draw_prior, draw_rest=draw_rest)
+    else:
+        problem = replace(problem, search_plan=plan_search(compiled, details, settings))
     _refuse_impossible_data(problem, compiled.pilot, settings.draws)
     if problem.warning:
         warnings.warn(problem.warning, SamplingWarning, stacklevel=2)

@@ -9,18 +9,26 @@ import numpy as np
 
 from pymc_igsmc.results.doubts import SamplingWarning
 from pymc_igsmc.results.storage import padded_length
+from pymc_igsmc.smc.search import Search
 
 logger = logging.getLogger("pymc.igsmc")
 
 
 class Beta(float):
-    """The progress bar is given beta alone, so the acceptance rate rides along on it."""
+    """The progress bar is given beta alone, so what its columns show rides along on it.
 
-    accept_rate = np.nan
+    During the search the number itself is the progress, and ``power`` is beta.
+    """
+
+    accept_rate = power = np.nan
+    phase = "tempering"
 
     @classmethod
-    def of(cls, beta: float, stages: list[dict[str, float]]) -> "Beta":
-        carrier = cls(beta)
+    def of(cls, beta: float, stages: list[dict[str, float]], search: Search | None) -> "Beta":
+        carrier = cls(beta if search is None else beta + (1 - beta) * search.log.progress)
+        carrier.power = beta
+        if search is not None:
+            carrier.phase = search.log.phase
         if stages:
             carrier.accept_rate = stages[-1]["accept_rate"]
         return carrier

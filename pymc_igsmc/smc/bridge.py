@@ -1,7 +1,7 @@
 """The evidence by bridge sampling (Meng and Wong) between the posterior and a fitted mixture."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.optimize import brentq
@@ -18,6 +18,12 @@ _GOOD_ENOUGH = 0.02
 _LEAST_OVERLAP = 15
 
 
+class Density(Protocol):
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray: ...
+
+    def log_density(self, points: np.ndarray, /) -> np.ndarray: ...
+
+
 class Bridged(NamedTuple):
     log_evidence: float
     standard_error: float
@@ -31,7 +37,9 @@ class _Estimate(NamedTuple):
     overlap: float
 
 
-def _solve(at_posterior: np.ndarray, at_proposal: np.ndarray, families: np.ndarray) -> _Estimate:
+def solve_bridge(
+    at_posterior: np.ndarray, at_proposal: np.ndarray, families: np.ndarray
+) -> _Estimate:
     """The arguments are logs of the target's density over the proposal's, at each one's draws.
 
     The variances are Frühwirth-Schnatter's, with particles of one parent counted as dependent.
@@ -63,11 +71,15 @@ def bridge(
     families: np.ndarray,
     pareto_shape: Callable[[np.ndarray], float],
     rng: np.random.Generator,
+    given: Density | None = None,
 ) -> Bridged | None:
-    """Each half is bridged to a mixture fitted to the other. None if they overlap too little."""
+    """Each half is bridged to a mixture fitted to the other. None if they overlap too little.
+
+    A ``given`` density, which must owe nothing to these particles, takes the place of both.
+    """
     size, n = target.n_continuous, max(_DRAWS_PER_PARTICLE * len(population) // 2, 1000)
     points = smeared(population.position, size, rng)
-    mixtures = [Mixture(points[sample], rng) for sample in halves.samples]
+    mixtures = [given or Mixture(points[sample], rng) for sample in halves.samples]
     log_posterior = population.tempered(Detail.VALUE, 1)
     at_posterior = [
         log_posterior[rows] - mixture.log_density(points[rows])
@@ -81,9 +93,11 @@ def bridge(
         for mixture in mixtures:
             drawn = mixture.draw(n, rng)
             values = target(rounded(drawn, size), Detail.VALUE).tempered(Detail.VALUE, 1)
-            more.append(values - mixture.log_density(drawn))
+            more.append(np.where(values > -np.inf, values - mixture.log_density(drawn), -np.inf))
         at_proposal = np.hstack([at_proposal, more])
-        parts = map(_solve, at_posterior, at_proposal, (families[rows] for rows in halves.rows))
+        parts = map(
+            solve_bridge, at_posterior, at_proposal, (families[rows] for rows in halves.rows)
+        )
         log_evidence, posterior, proposal, overlap = np.array(list(parts)).T
         # Each half shapes the other's mixture, so their errors from the posterior may be shared.
         error = np.sqrt(posterior.mean() + proposal.mean() / 2)

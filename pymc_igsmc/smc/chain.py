@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_igsmc.smc import weights
-from pymc_igsmc.smc.bridge import bridge
+from pymc_igsmc.smc.bridge import Density, bridge
 from pymc_igsmc.smc.gradient_free import DiscreteWalk, Independent, NonCentredWalk, RandomWalk
 from pymc_igsmc.smc.hamiltonian import PopulationHamiltonian
 from pymc_igsmc.smc.langevin import ManifoldLangevin
@@ -35,16 +35,26 @@ STAGE_STATS = (
     "nan_likelihoods",
     "failure_rate",
 )
-FINAL_STATS = (
+EVIDENCE_STATS = (
     "log_marginal_likelihood",
     "log_marginal_likelihood_se",
     "tempering_log_evidence",
     "tempering_se",
     "bridged",
     "pareto_k",
+)
+FINAL_STATS = (
+    *EVIDENCE_STATS,
     "from_start",
     "prior_failure_rate",
     "solver_error",
+    "scouts",
+    "scouts_at_best",
+    "best_log_likelihood",
+    "optimum_log_mass",
+    "search_drift",
+    "jump_rate",
+    "subjects",
 )
 MOST_PRIOR_BATCHES = 50
 
@@ -58,7 +68,7 @@ def own_move(target: Target, settings: Settings) -> Move:
     return kind(target, settings.drift, settings.step_size)
 
 
-def _mixer(target: Target, settings: Settings, size: int) -> Mixer:
+def usual_mixer(target: Target, settings: Settings, size: int) -> Mixer:
     essential = [own_move(target, settings)] if target.n_continuous else []
     if size > target.n_continuous:
         essential.append(DiscreteWalk(target))
@@ -73,14 +83,19 @@ def _mixer(target: Target, settings: Settings, size: int) -> Mixer:
     return Mixer(essential, extra)
 
 
+def spaced(count: int, n: int) -> np.ndarray:
+    """So many evenly spaced rows of ``n``."""
+    return np.arange(count) * n // count
+
+
 class Chain:
     """Call `begin` or `restore`, then `reweight`, `resample` and `move` until beta is 1."""
 
     def __init__(
-        self, target: Target, settings: Settings, size: int, rng: np.random.Generator
+        self, target: Target, settings: Settings, mixer: Mixer, rng: np.random.Generator
     ) -> None:
         self.target, self.settings, self.rng = target, settings, rng
-        self.mixer = _mixer(target, settings, size)
+        self.mixer = mixer
         self.beta = self.log_evidence = self._variance = 0.0
         self.log_weights = weights.equal_log_weights(settings.draws)
         self.stages: list[dict[str, float]] = []
@@ -109,12 +124,30 @@ class Chain:
                 f"The data are impossible at all {n_drawn} {source}. Move those nearer the data."
             )
         if n_found < n:
-            self.parents = self._founders = np.arange(n) * n_found // n
+            self.parents = self._founders = spaced(n, n_found)
         self.population = Population.concatenate(found)[self.parents]
         self.log_evidence = float(np.log(n_found / n_drawn))
         self._variance = 1 / n_found - 1 / n_drawn
         self.final["from_start"] = float(start is not None)
         self.final["prior_failure_rate"] = self.target.failed_solves / n_drawn
+        self._keep()
+
+    def take_over(self, other: "Chain") -> None:
+        """Go on from where a chain of any size stands, between two of its stages."""
+        n = self.settings.draws
+        found = self.target(
+            other.population.position[spaced(n, len(other.population))], Detail.VALUE
+        )
+        solved = np.flatnonzero(np.isfinite(found.log_likelihood))
+        self.population = found[solved[spaced(n, len(solved))]]
+        self.beta, self.log_evidence = other.beta, other.log_evidence
+        self._variance = other._variance
+
+    def record(self, stage: dict[str, float], other: "Chain") -> None:
+        """Add a stage that another chain made. A smaller population is repeated to fill this."""
+        self.population = other.population[spaced(self.settings.draws, len(other.population))]
+        self.beta, self.log_evidence = other.beta, other.log_evidence
+        self.stages.append(stage)
         self._keep()
 
     def reweight(self) -> None:
@@ -156,11 +189,18 @@ class Chain:
         self.stages.append({k: float(v) for k, v in (stage | self.target.take_counts()).items()})
         self._keep()
 
-    def estimate_evidence(self, pareto_shape: Callable[[np.ndarray], float]) -> None:
+    @property
+    def tempering_se(self) -> float:
         # The weights' variance assumes perfect mixing. The founders' shares do not, but are noisy.
         n = self.settings.draws
         by_founders = ((np.bincount(self._founders) / n) ** 2).sum() - 1 / n
-        estimate = self.log_evidence, float(np.sqrt(max(self._variance, by_founders)))
+        return float(np.sqrt(max(self._variance, by_founders)))
+
+    def estimate_evidence(
+        self, pareto_shape: Callable[[np.ndarray], float], proposal: Density | None = None
+    ) -> None:
+        """The bridge leads to ``proposal``, or else to mixtures fitted to the particles."""
+        estimate = self.log_evidence, self.tempering_se
         self.final |= {"tempering_log_evidence": estimate[0], "tempering_se": estimate[1]}
         if self.settings.bridge:
             with np.errstate(all="ignore"):
@@ -171,6 +211,7 @@ class Chain:
                     self.parents,
                     pareto_shape,
                     self.rng,
+                    proposal,
                 )
             self.final["bridged"] = float(bridged is not None)
             if bridged is not None:
@@ -214,7 +255,7 @@ class Chain:
     def restore(self, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         self.beta, self.log_evidence = values["beta"], values["log_evidence"]
         self._variance = values["variance"]
-        self.stages, self.final = values["stages"], values["final"]
+        self.stages, self.final = values["stages"], self.final | values["final"]
         self.rng.bit_generator.state = values["rng"]
         self.log_weights, self.parents = arrays["log_weights"], arrays["parents"]
         self._founders, self.mixer.state = arrays["founders"], arrays["mixer"]

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from pymc_igsmc.smc.box import Box
 from pymc_igsmc.smc.drift import LocalGeometry, drift_detail
-from pymc_igsmc.smc.linalg import covariance_factor, squared_norm
+from pymc_igsmc.smc.linalg import covariance_factor, solve, squared_norm
 from pymc_igsmc.smc.move import Halves, Move, Proposal, displaced
 from pymc_igsmc.smc.population import Detail, Population
 from pymc_igsmc.smc.target import Target
@@ -69,6 +70,39 @@ class ManifoldLangevin(Move):
             return volumes + (squared_norm(noise) - squared_norm(back)) / 2
 
         return Proposal(displaced(population, step), log_ratio)
+
+
+class BoxLangevin(ManifoldLangevin):
+    """The same move in the box between uniform priors' bounds, so it follows straight ridges."""
+
+    def __init__(self, target: Target, box: Box) -> None:
+        super().__init__(target, "simplified")
+        self._box = box
+
+    def first_step_size(self) -> float:
+        return 0.3
+
+    def _force(self, population: Population, geometry: LocalGeometry) -> np.ndarray:
+        """The density in the box lacks the logits' Jacobian."""
+        pull = self._box.places(population.position) * self._box.bounded
+        return geometry.whitened_force + solve(geometry.factor, pull)
+
+    def propose(self, population: Population, beta: float, rng: np.random.Generator) -> Proposal:
+        box, start, here = self._box, population.position, self.geometry(population, beta)
+        mean, deviation = self._discretise(self.step_sizes(len(population), rng))
+        noise = rng.standard_normal(start.shape)
+        end = box.straight(
+            start, here.unwhiten(mean(self._force(population, here)) + deviation * noise)
+        )
+
+        def log_ratio(proposed: Population) -> np.ndarray:
+            there = self.geometry(proposed, beta)
+            back = there.whiten(box.step_between(end, start)) - mean(self._force(proposed, there))
+            volumes = there.log_determinant - here.log_determinant
+            volumes += 2 * (box.log_slopes(start) - box.log_slopes(end)).sum(axis=1)
+            return volumes + (squared_norm(noise) - squared_norm(back / deviation)) / 2
+
+        return Proposal(end, log_ratio)
 
 
 def missing_curvature(sample: Population, beta: float) -> np.ndarray:

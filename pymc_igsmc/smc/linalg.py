@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numba
 import numpy as np
 
-_compiled = numba.njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"}
-)
+from pymc_igsmc.scalar.caching import cached
+
+_compiled = cached(numba.njit, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
 _SMALLEST_PIVOT = 1e-14
 _LANES = 32
 

@@ -8,9 +8,6 @@ import numpy as np
 from pymc_igsmc.smc.move import Halves, Move, Sweep
 from pymc_igsmc.smc.population import Detail, Population
 
-# For stages on the way, and for the last one, whose particles are the result.
-WANTED_CORRELATION = (0.3, 0.1)
-MOST_SWEEPS = (150, 600)
 _PATIENCE = 20
 # A stage on the way settles for more correlation as it gets costly, in nanoseconds a particle and
 # in evaluations alike. It is then a few slow coordinates that keep it going.
@@ -77,6 +74,18 @@ class Memory:
         return self._shift > max(0.15, 7 / np.sqrt(len(self._start)))
 
 
+class Effort(NamedTuple):
+    """When a stage may end. ``most_work`` is for each particle, in the units of `Target.costs`."""
+
+    correlation: float
+    most_sweeps: int
+    most_work: float = np.inf
+
+
+# For stages on the way, and for the last one, whose particles are the result.
+FULL_EFFORT = Effort(0.3, 150), Effort(0.1, 600)
+
+
 class Mixed(NamedTuple):
     """The rates are those of the kernel's own move."""
 
@@ -93,7 +102,13 @@ class Mixer:
     size, not timings, so a seed always leads to the same choices.
     """
 
-    def __init__(self, essential: Sequence[Move], extra: Sequence[Move]) -> None:
+    def __init__(
+        self,
+        essential: Sequence[Move],
+        extra: Sequence[Move],
+        efforts: tuple[Effort, Effort] = FULL_EFFORT,
+    ) -> None:
+        self.efforts = efforts
         self.moves = [*essential, *extra]
         self._least = np.array([_ESSENTIAL_SHARE] * len(essential) + [_LEAST_SHARE] * len(extra))
         self._n_essential = len(essential)
@@ -121,7 +136,8 @@ class Mixer:
         """Move the population in place, by ``n_steps`` of each essential move if that is given."""
         last, n = int(beta == 1), len(population)
         noise = np.sqrt(2 * np.log(population.position.shape[1] + 2) / n)
-        wanted = max(WANTED_CORRELATION[last], 1.5 * noise)
+        effort = self.efforts[last]
+        wanted = max(effort.correlation, 1.5 * noise)
         memory, history = Memory(population), []
         own: list[Sweep] = []
         fitted: dict[int, int] = {}
@@ -149,7 +165,7 @@ class Mixer:
             if n_steps:
                 if count >= n_steps * self._n_essential:
                     break
-            elif count >= MOST_SWEEPS[last]:
+            elif count >= effort.most_sweeps or (spent > effort.most_work and count > 2):
                 break
             elif count >= self._n_essential and (memory.worst <= enough or _stalled(history)):
                 # Correlation means little if nothing moved, or if everything did so one way.

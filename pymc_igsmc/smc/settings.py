@@ -26,6 +26,7 @@ class Settings:
     resampling: str = "systematic"
     bridge: bool = True
     keep_populations: bool = False
+    search: bool | None = None
 
     def __post_init__(self) -> None:
         self.draws = integer("draws", self.draws, least=4)
@@ -46,6 +47,27 @@ class Settings:
         self.resampling = choice("resampling", self.resampling, RESAMPLERS)
         self.bridge = flag("bridge", self.bridge)
         self.keep_populations = flag("keep_populations", self.keep_populations)
+        if self.search is not None:
+            self.search = flag("search", self.search)
+        if self.search and self.against_search:
+            raise ValueError(
+                f"search=True cannot be combined with {self.against_search[0]}, which keeps to the "
+                "plain path from the prior. Leave one of them out."
+            )
+
+    @property
+    def against_search(self) -> list[str]:
+        """The options that ask for moves or a path of their own."""
+        given = {
+            "a kernel other than MMALAKernel": self.proposal != "langevin",
+            "drift": self.drift != "simplified",
+            "step_size": self.step_size is not None,
+            "n_steps": self.n_steps is not None,
+            "extra_moves=False": not self.extra_moves,
+            "schedule": self.schedule is not None,
+            "resample_threshold": self.resample_threshold < 1,
+        }
+        return [name for name, is_given in given.items() if is_given]
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)

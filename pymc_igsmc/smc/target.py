@@ -8,6 +8,8 @@ import numpy as np
 
 from pymc_igsmc.smc.population import Detail, Evaluate, Population
 
+_SIDE_BY_SIDE = 16  # solves that run together, and all wait for the slowest
+
 
 class Hierarchy(NamedTuple):
     """How a hierarchical prior places the continuous coordinates.
@@ -24,7 +26,8 @@ class Hierarchy(NamedTuple):
 class Target:
     """``costs`` has the relative cost of each level of detail that can be evaluated.
 
-    ``metric_is_complete`` is False if part of the likelihood is missing from the metric.
+    ``metric_is_complete`` is False if part of the likelihood is missing from the metric. With
+    ``counts_steps``, ``work`` grows by what the ODE solves took and not by what they usually take.
     """
 
     evaluate: Evaluate
@@ -32,6 +35,7 @@ class Target:
     costs: Mapping[Detail, float]
     metric_is_complete: bool = True
     hierarchy: Hierarchy | None = None
+    counts_steps: bool = False
     work: int = 0
     n_evaluations: int = 0
     failed_solves: int = 0
@@ -40,7 +44,10 @@ class Target:
     def __call__(self, position: np.ndarray, detail: Detail) -> Population:
         population = self.evaluate(position, detail)
         counts = np.bincount(population.fields["outcome"], minlength=3)
-        self.work += len(position) * round(self.costs[detail])
+        work = len(position) * round(self.costs[detail])
+        if self.counts_steps and (solves := population.fields.get("work", np.zeros(1))).any():
+            work = round(max(solves.sum(), _SIDE_BY_SIDE * solves.max(), work / 4))
+        self.work += work
         self.n_evaluations += len(position)
         self.failed_solves += int(counts[Population.SOLVE_FAILED])
         self.nan_likelihoods += int(counts[Population.LIKELIHOOD_NAN])

@@ -6,12 +6,14 @@ from pymc_igsmc.ode.interface import ODE
 from pymc_igsmc.ode.schedule.items import Dose, Event
 from pymc_igsmc.ode.tables import interpolate
 from pymc_igsmc.readers.petab import read_petab
+from pymc_igsmc.readers.studies import read_study
 from pymc_igsmc.results.doubts import SamplingWarning
 from pymc_igsmc.results.evidence import compare, evidence
 from pymc_igsmc.results.fit_plot import plot_fit
 from pymc_igsmc.results.identifiability import identifiability
 from pymc_igsmc.results.run_plots import plot_populations, plot_run
 from pymc_igsmc.results.storage import populations, tidy
+from pymc_igsmc.results.study_plots import plot_subjects, plot_vpc
 from pymc_igsmc.sampling.kernels import MMALAKernel, OzakiKernel, RandomWalkKernel
 from pymc_igsmc.smc.geodesics import fisher_rao_distance, normal_geodesic
 from pymc_igsmc.smc.paths import sample_path
@@ -38,8 +40,11 @@ __all__ = [
     "plot_fit",
     "plot_populations",
     "plot_run",
+    "plot_subjects",
+    "plot_vpc",
     "populations",
     "read_petab",
+    "read_study",
     "register_family",
     "sample_path",
     "tidy",

@@ -22,7 +22,9 @@ from pymc_igsmc.ode.op import Solve
 from pymc_igsmc.ode.origins import sort_columns
 from pymc_igsmc.ode.schedule.building import build
 from pymc_igsmc.ode.schedule.items import Event
-from pymc_igsmc.ode.schedule.records import Subjects
+from pymc_igsmc.ode.schedule.study import Study
+from pymc_igsmc.ode.schedule.study_subjects import StudySubjects
+from pymc_igsmc.ode.schedule.subjects import Subjects
 from pymc_igsmc.ode.schedule.times import kept
 from pymc_igsmc.ode.solution import Solution
 from pymc_igsmc.ode.solver import MAX_ORDER, Solver
@@ -40,14 +42,16 @@ class ODE(Solve):
         dict by name, a list, a tuple or a tensor.
     times
         The sorted times to report, or one list of them for each subject, or ``pm.Data``. They may
-        repeat and may include ``t0``. A time of ``np.inf`` is the steady state.
+        repeat and may include ``t0``. A time of ``np.inf`` is the steady state. Or a study
+        from `read_study`, which brings its doses and resets too.
     states, parameters
         The names of the entries of ``y`` and ``p``, which are then read as ``y.gut`` or
         ``p["ka"]``.
     n_states, n_theta
         The lengths of ``y`` and ``p``, in place of names.
     t0
-        The time of the initial state. It may be anything that a dose's time may be.
+        The time of the initial state. By default it is 0, or each subject's first time in a study.
+        It may be anything that a dose's time may be.
     rtol
         The relative tolerance of each step.
     atol
@@ -72,7 +76,13 @@ class ODE(Solve):
         A list of `Event`.
     observe
         What a time that coincides with a dose or a timed event reports: "after_dose" or
-        "before_dose".
+        "before_dose". In a study the order of the records decides, unless this is "before_dose".
+    compartments
+        The state that each of a study's ``CMT`` values doses. By default n is state n - 1.
+    covariates
+        Columns of a study that the functions read from ``p``, after the parameters. Between records
+        the next one's value holds; with ``{name: "last"}``, the last one's. Without a study they
+        are given in ``theta``.
 
     Attributes
     ----------
@@ -92,7 +102,7 @@ class ODE(Solve):
         parameters: Sequence[str] | None = None,
         n_states: int | None = None,
         n_theta: int | None = None,
-        t0: Any = 0,
+        t0: Any = None,
         rtol: float = 1e-6,
         atol: ArrayLike | Mapping[str, float] | None = None,
         max_steps: int = 10_000,
@@ -105,6 +115,8 @@ class ODE(Solve):
         rate: Mapping[Any, Any] | None = None,
         events: Sequence[Event] | None = None,
         observe: str = "after_dose",
+        compartments: Mapping[Any, str | int] | None = None,
+        covariates: Sequence[str] | Mapping[str, str] = (),
     ) -> None:
         if not callable(func):
             raise ValueError(f"func must be callable as func(y, t, p), not {func!r}.")
@@ -112,7 +124,13 @@ class ODE(Solve):
             raise TypeError("times must be the times to report, not None.")
         times, breakpoints, doses, events = map(kept, (times, breakpoints, doses, events))
         self._states = Names("state", states, "n_states", n_states)
-        self._parameters = Names("parameter", parameters, "n_theta", n_theta)
+        declared = Names("parameter", parameters, "n_theta", n_theta)
+        is_study, covariates = (
+            isinstance(times, Study),
+            [covariates] if isinstance(covariates, str) else kept(covariates),
+        )
+        self._parameters = declared if is_study else declared.extended(covariates)
+        t0 = 0 if t0 is None and not is_study else t0
         self.func, self.times, self.t0 = func, times, t0
         self.states, self.parameters = self._states.names, self._parameters.names
         self.n_states, self.n_theta = len(self._states), len(self._parameters)
@@ -125,7 +143,7 @@ class ODE(Solve):
         rules = {"lag": lag, "bioavailability": bioavailability, "duration": duration, "rate": rate}
         self._options = rules | {
             "states": self.states,
-            "parameters": self.parameters,
+            "parameters": declared.names,
             "n_states": n_states,
             "n_theta": n_theta,
             "rtol": rtol,
@@ -135,6 +153,8 @@ class ODE(Solve):
             "breakpoints": breakpoints,
             "doses": doses,
             "events": events,
+            "compartments": compartments,
+            "covariates": covariates,
             "observe": choice("observe", observe, ("after_dose", "before_dose")),
         }
         settings: dict[str, Any] = {
@@ -145,10 +165,18 @@ class ODE(Solve):
         }
 
         self._model_times = arguments.times_from_model(times)
-        subjects = Subjects(times if self._model_times is None else None, t0, doses, breakpoints)
-        functions = Functions(self._states, self._parameters, subjects.span)
+        subjects: Subjects | StudySubjects
+        if is_study:
+            subjects = StudySubjects(
+                times, t0, doses, breakpoints, compartments, covariates, len(declared)
+            )
+        else:
+            subjects = Subjects(
+                times if self._model_times is None else None, t0, doses, breakpoints
+            )
+        functions = Functions(self._states, declared.extended(covariates), subjects.span)
         equations, schedule = build(
-            functions, func, subjects, t0, events, rules, observe == "before_dose"
+            functions, func, subjects, events, rules, observe == "before_dose"
         )
         if equations.unplaced_pulse and breakpoints is None:
             warnings.warn(
@@ -158,7 +186,11 @@ class ODE(Solve):
                 stacklevel=2,
             )
         self._more_inputs = functions.inputs.parts(subjects.count or 1)
-        self._own_times = subjects.times[0] if subjects.times and not subjects.count else None
+        self._own_times = None
+        if isinstance(subjects, StudySubjects):
+            self._more_inputs[:0] = subjects.first_covariates
+        elif subjects.times and not subjects.count:
+            self._own_times = subjects.times[0]
         n_inputs = self.n_states + equations.n_parameters
         directions, same = tuple(range(n_inputs)), settings["rtol"]
         super().__init__(

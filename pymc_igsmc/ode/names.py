@@ -28,6 +28,13 @@ class Names:
             )
         self._places = {name: i for i, name in enumerate(self.names or ())}
 
+    def extended(self, more: Iterable[str]) -> "Names":
+        """With further names after these, which may have none themselves."""
+        if not (more := tuple(more)):
+            return self
+        own = self.names or (f"p[{i}]" for i in range(self._size))
+        return Names(self._kind, [*own, *more], self._counted_by, None)
+
     def __len__(self) -> int:
         return self._size
 

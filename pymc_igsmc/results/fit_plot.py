@@ -55,7 +55,7 @@ def plot_fit(
         times = trajectories.times if times is None else times
         labels = trajectories.states if labels is None else labels
         trajectories = trajectories.y[None] if trajectories.y.ndim == 2 else trajectories.y
-    curves = _draws("trajectories", trajectories)
+    curves = draws_of("trajectories", trajectories)
     n_series = curves.shape[2]
     time_name, coordinate, names = _dimensions(trajectories, n_series)
     grid = _times("times", coordinate if times is None else times)
@@ -68,7 +68,7 @@ def plot_fit(
         data = data.reshape(-1, 1) if data.ndim < 2 else data
         _check_shape("data", data.shape, source, len(seen), n_series)
     if predictive is not None:
-        predictive = _draws("predictive", predictive)
+        predictive = draws_of("predictive", predictive)
         predicted = seen if predictive.shape[1] == len(seen) else grid
         _check_shape("predictive", predictive.shape[1:], "times", len(predicted), n_series)
     if labels is not None:
@@ -82,11 +82,11 @@ def plot_fit(
     for k, name in enumerate(names):
         panel, colour = axes[0 if overlay else k], f"C{k}"
         band = {"color": colour, "linewidth": 0}
-        x, (low, median, high) = _quantiles(grid, curves[..., k], prob)
+        x, (low, median, high) = quantiles(grid, curves[..., k], prob)
         medians += panel.plot(x, median, color=colour, label=name if overlay else "median")
         panel.fill_between(x, low, high, alpha=0.35, label=f"{100 * prob:g}% of fits", **band)
         if predictive is not None:
-            x, (low, _, high) = _quantiles(predicted, predictive[..., k], prob)
+            x, (low, _, high) = quantiles(predicted, predictive[..., k], prob)
             label = f"{100 * prob:g}% of new data"
             panel.fill_between(x, low, high, alpha=0.15, label=label, **band)
         if data is not None:
@@ -101,7 +101,7 @@ def plot_fit(
     return axes
 
 
-def _draws(name: str, draws: Any) -> np.ndarray:
+def draws_of(name: str, draws: Any) -> np.ndarray:
     """As (draws, times, series), less the draws that are NaN throughout."""
     if hasattr(draws, "posterior") or hasattr(draws, "data_vars") or hasattr(draws, "groups"):
         group = "posterior" if name == "trajectories" else "posterior_predictive"
@@ -169,7 +169,7 @@ def _check_shape(name: str, shape: tuple, source: str, n_times: int, n_series: i
         )
 
 
-def _quantiles(times: np.ndarray, draws: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
+def quantiles(times: np.ndarray, draws: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
     order = np.argsort(times, kind="stable")
     order = order[~np.isnan(draws[:, order]).all(axis=0)]
     return times[order], np.nanquantile(draws[:, order], [0.5 - prob / 2, 0.5, 0.5 + prob / 2], 0)

@@ -85,7 +85,7 @@ def test_a_name_hides_an_arrays_own_attribute_and_the_rest_still_works():
         ({"lag": {"gut": lambda p: p.lag}}, "no parameter called 'lag'"),
         ({"lag": {"gut": lambda y, t, p: 1}}, "function of p alone"),
         ({"bioavailability": {"gut": -1}}, "bioavailability for 'gut' must not be negative"),
-        ({"duration": {"gut": 1}, "rate": {0: 1}}, "'gut' has both"),
+        ({"duration": {"gut": 1}, "rate": {0: 1}, "doses": [(0, 0, 1)]}, "'gut' has both"),
         ({"events": [ig.Event(1, lambda y, t, p: {"bloood": 0})]}, "Did you mean 'blood'"),
         ({"events": [ig.Event(lambda y, t, p: y, lambda y, t, p: y)]}, "must return one"),
         ({"events": [(1, 2)]}, "list of ig.Event"),

@@ -15,9 +15,9 @@ from pymc_igsmc.ode.integration.dosing import (
     set_delays,
 )
 from pymc_igsmc.ode.integration.jumps import carry, evaluate, fire, note_delays, set_time
-from pymc_igsmc.ode.integration.lanes import Lane, floats_at, inlined, integers_at, shift
+from pymc_igsmc.ode.integration.lanes import Lane, floats_at, helper, inlined, integers_at, shift
 from pymc_igsmc.ode.integration.steady import approach_rest, begin_history, end_round
-from pymc_igsmc.ode.integration.stops import aim, observe, slack
+from pymc_igsmc.ode.integration.stops import aim, observe, slack, start_afresh
 
 # Where the next thing comes from, if not from a place in the list of what is pending.
 _RECORDS, _INPUT_TIMES = -1, -2
@@ -26,24 +26,39 @@ _CREDIT = 0.01
 _MOST_SWITCHES_A_STEP = 100
 
 
+@helper
+def _await_delayed(plan: Any, lane: Lane, earliest: float) -> int:
+    """List the records whose time is a formula as pending. Return the number of the next record."""
+    number = integers_at(plan.first_record)[int(lane[P.ROW]) % plan.n_subjects]
+    while number < lane[P.LAST_RECORD] and record_at(plan, number)[P.DELAY] >= 0:
+        due = push(plan, lane, number, P.ARRIVAL, 0.0, 1.0)[P.DUE]
+        lane[P.N_PENDING] -= due == math.inf or due < earliest
+        if math.isnan(due):
+            lane[P.FAILURE] = P.Status.NOT_FINITE.value
+        number += 1
+    return number
+
+
 @inlined
 def _begin(plan: Any, lane: Lane) -> None:
     for order in range(min(plan.order, 1), plan.order + 1 if plan.n_formulas else 0):
         evaluate(plan, lane, plan.formula_calls, order, plan.at_formulas)
-    start = plan.t0 + formula(plan, lane, plan.start_delay, P.FIRST)
-    set_time(plan, lane, start)
-    for number in range(int(lane[P.NEXT_RECORD]), int(lane[P.LAST_RECORD])):
-        if record_at(plan, number)[P.DELAY] < 0:
-            break
-        due = push(plan, lane, number, P.ARRIVAL, 0.0, 1.0)[P.DUE]
-        lane[P.NEXT_RECORD] += 1
-        lane[P.N_PENDING] -= due == math.inf  # never
-        start = math.nan if math.isnan(due) else start
-    if not math.isfinite(start):
+    set_time(plan, lane, plan.t0 + formula(plan, lane, plan.start_delay, P.FIRST))
+    lane[P.NEXT_RECORD] = _await_delayed(plan, lane, -math.inf)
+    if not math.isfinite(lane[P.NOW]):
         lane[P.FAILURE] = P.Status.NOT_FINITE.value
     for block in range(plan.n_blocks):
         lane[plan.at_delays + block] = formula(plan, lane, plan.start_delay, block)
     note_delays(plan, lane)
+
+
+@inlined
+def _reset(plan: Any, lane: Lane, time: float) -> None:
+    start_afresh(plan, lane, floats_at(int(lane[P.INPUTS])))
+    set_time(plan, lane, time)
+    lane[P.N_PENDING] = lane[P.N_INFUSIONS] = lane[P.WANTED] = lane[P.BEGUN] = 0.0
+    lane[plan.at_delays], lane[P.JUMPED] = 0.0, 1.0
+    _await_delayed(plan, lane, time - slack(plan, time))
 
 
 @inlined
@@ -91,7 +106,15 @@ def _perform(plan: Any, lane: Lane, place: int, when: float) -> int:
     if kind == P.RESTART:
         lane[P.JUMPED] = 1.0
         return 0
-    if phase == P.ARRIVAL and when < lane[P.NOW] - 2 * slack(plan, lane[P.NOW]):
+    if kind == P.RESET:
+        _reset(plan, lane, record_at(plan, number)[P.VALUE])
+        return 2
+    if kind == P.SET:
+        lane[plan.at_parameters + target] = record_at(plan, number)[P.VALUE]
+        lane[plan.at_delays] = 0.0
+        return 1
+    early = when < lane[P.NOW] - 2 * slack(plan, lane[P.NOW])
+    if phase == P.ARRIVAL and early and (place != _RECORDS or when > -math.inf):
         lane[P.FAILURE] = P.Status.IMPOSSIBLE_SCHEDULE.value
     if kind == P.OBSERVE:
         lane[P.N_OBSERVED] += 1

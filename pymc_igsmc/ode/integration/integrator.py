@@ -36,7 +36,7 @@ from pymc_igsmc.ode.integration.lanes import (
     where,
 )
 from pymc_igsmc.ode.integration.steppers import explicit_step, slope, stiff_step
-from pymc_igsmc.ode.integration.stops import aim, observe, slack
+from pymc_igsmc.ode.integration.stops import aim, observe, slack, start_afresh
 from pymc_igsmc.ode.integration.tolerance import EPSILON, SMALLEST_UNIT, error_ratio
 
 _ALL = 2**LANES - 1
@@ -46,17 +46,13 @@ _ALL = 2**LANES - 1
 def _load(plan: Any, lane: Lane, row: int, inputs: Pointer, out: Pointer, n_times: int) -> None:
     """Put a particle into a lane. The pointers are to its own row."""
     size = plan.n_states
-    z, p = shift(lane, plan.at_z), shift(lane, plan.at_parameters)
+    p = shift(lane, plan.at_parameters)
     for i in range(plan.at_f):
         lane[i] = 0.0
-    for i in range(size * plan.n_blocks):
-        z[i] = inputs[i] if i < size else 0.0
+    start_afresh(plan, lane, inputs)
     for i in range(size, plan.n_inputs):
         p[1 + i - size] = inputs[i]
     directions, block_directions = integers_at(plan.directions), integers_at(plan.block_directions)
-    for d in range(plan.n_directions):
-        if directions[d] < size:
-            z[(1 + d) * size + directions[d]] = 1.0
     for block in range(1, plan.n_blocks):
         product = 1.0
         for at in range(3 * block, 3 * block + 3):

@@ -26,9 +26,10 @@ SAME_TIME = 2.0**-42
 
 # A record is one entry of a subject's schedule, stored as floats. It is due at WHEN plus the
 # formula numbered DELAY, if that is not negative, and RANK orders the records of one time. TARGET
-# is the row of an observation, or the number of a dose or an event.
-WHEN, DELAY, RANK, KIND, TARGET, RECORD_SIZE = range(6)
-OBSERVE, RESTART, DOSE, STEADY, EVENT = range(5)
+# is the row of an observation, the number of a dose or an event, or the parameter to SET to VALUE.
+# A RESET starts afresh from the initial state, at the time VALUE.
+WHEN, DELAY, RANK, KIND, TARGET, VALUE, RECORD_SIZE = range(7)
+OBSERVE, RESTART, DOSE, STEADY, EVENT, SET, RESET = range(7)
 # The rank of an observation after all else at its time, or, with a minus sign, before.
 LAST_RANK = 1e9
 # A dose's quantities take two floats each: a factor, and the formula that it multiplies, or -1.

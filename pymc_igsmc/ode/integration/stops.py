@@ -1,8 +1,8 @@
-"""What a lane does at any stop: report its state, and aim at the next one."""
+"""What a lane does at any stop: start, report its state, and aim at the next one."""
 
 from typing import Any
 
-from pymc_igsmc.ode.integration.lanes import Lane, floats_at, helper, shift
+from pymc_igsmc.ode.integration.lanes import Lane, Pointer, floats_at, helper, integers_at, shift
 from pymc_igsmc.ode.integration.plan import (
     EARLIEST,
     LATEST,
@@ -36,6 +36,16 @@ def aim(lane: Lane, stop: float) -> None:
     lane[STOP] = stop
     lane[EARLIEST] = min(just_after(lane[NOW]), middle)
     lane[LATEST] = max(-just_after(-stop), middle)
+
+
+@helper
+def start_afresh(plan: Any, lane: Lane, inputs: Pointer) -> None:
+    size, z, directions = plan.n_states, shift(lane, plan.at_z), integers_at(plan.directions)
+    for i in range(size * plan.n_blocks):
+        z[i], lane[plan.at_inflow + i] = inputs[i] if i < size else 0.0, 0.0
+    for d in range(plan.n_directions):
+        if directions[d] < size:
+            z[(1 + d) * size + directions[d]] = 1.0
 
 
 @helper

@@ -10,23 +10,24 @@ from pymc_igsmc.ode.equations.system import Equations
 from pymc_igsmc.ode.integration import plan
 from pymc_igsmc.ode.schedule.items import Event
 from pymc_igsmc.ode.schedule.quantities import Quantities
-from pymc_igsmc.ode.schedule.records import Schedule, Subjects, is_constant_infusion
+from pymc_igsmc.ode.schedule.records import Schedule, is_constant_infusion, rows
 from pymc_igsmc.ode.schedule.regimen import Regimen
+from pymc_igsmc.ode.schedule.study_subjects import StudySubjects
+from pymc_igsmc.ode.schedule.subjects import Subjects, refuse_early
 
 
 def build(
     functions: Functions,
     func: Callable[..., Any],
-    subjects: Subjects,
-    t0: Any,
+    subjects: Subjects | StudySubjects,
     events: Any,
     rules: Mapping[str, Any],
     observes_first: bool,
 ) -> tuple[Equations, Schedule]:
     slopes = functions.slopes(func)
     quantities = Quantities(functions)
-    start = quantities.time("t0", t0)
-    regimen = Regimen(functions.states, quantities, rules)
+    start = quantities.time("t0", subjects.t0)
+    regimen = Regimen(functions.states, quantities, rules, observes_first)
 
     events = list(enumerate(_events(events)))
     rooted = [(k, x) for k, x in events if callable(x.when) and not _is_of_p_alone(x.when)]
@@ -34,22 +35,13 @@ def build(
     conditions = [functions.condition(x.when, f"The when of event {k}") for k, x in rooted]
     jumps = [functions.new_state(x.then, f"The then of event {k}") for k, x in rooted + timed]
     # Of the things at one time, events come before doses, and each in the order of its list.
-    shared = [
-        (*quantities.time(f"The time of event {k}", x.when), k - len(events), plan.EVENT, target)
+    records = [
+        (*quantities.time(f"The time of event {k}", x.when), k - len(events), plan.EVENT, target, 0)
         for target, (k, x) in enumerate(timed, len(rooted))
     ]
-    tables = []
-    for k, doses in enumerate(subjects.doses):
-        records, subject = list(shared), k if subjects.own_doses else None
-        for rank, dose in enumerate(doses):
-            time = quantities.time("A dose's time", dose.time, subject)
-            number, row = regimen.add(dose, subject)
-            if dose.steady_state:  # a sample before such a dose is its trough
-                own = rank - (2 * plan.LAST_RANK if observes_first else 0.5)
-                records.append((*time, own, plan.STEADY, number))
-            if not is_constant_infusion(np.array(row)):
-                records.append((*time, rank, plan.DOSE, number))
-        tables.append(np.array(records, dtype=float).reshape(-1, plan.RECORD_SIZE))
+    shared = np.array(records, dtype=float).reshape(-1, plan.RECORD_SIZE)
+    occasions = subjects.occasions(regimen, observes_first)
+    refuse_early("events", shared, subjects.starts.min())
 
     equations = Equations(
         functions.inputs.e,
@@ -59,10 +51,10 @@ def build(
         jumps=jumps,
         formulas=list(quantities.formulas),
         infused=regimen.infused,
-        rewinds=any(dose.steady_state for doses in subjects.doses for dose in doses),
+        rewinds=any(row[plan.HISTORY] != plan.NO_HISTORY for row in regimen.rows),
     )
-    tables *= (subjects.count or 1) // len(tables)
-    schedule = Schedule(subjects, tables, regimen, start, equations.breakpoints, observes_first)
+    shared = np.concatenate([shared, rows(np.unique(equations.breakpoints), 0, plan.RESTART)])
+    schedule = Schedule(occasions, subjects.count, shared, regimen, start, observes_first)
     if is_constant_infusion(schedule.doses).any() and not equations.timeless:
         raise NotImplementedError(
             "A constant infusion has no steady state while the equations depend on t. Start the "

@@ -11,6 +11,8 @@ from pymc_igsmc.checks import integer
 from pymc_igsmc.ode.schedule.times import finite, is_list, is_symbolic
 
 MAX_COUNT = 1_000_000
+# A duration or rate that says to take the ODE's own, as a record with a negative RATE does.
+FROM_THE_ODE = object()
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,7 @@ class Dose:
         check_value("A dose's time", self.time)
         check_value("A dose's amount", self.amount)
         for name in ("duration", "rate", "every"):
-            if getattr(self, name) is not None:
+            if getattr(self, name) is not None and getattr(self, name) is not FROM_THE_ODE:
                 check_value(f"A dose's {name}", getattr(self, name), least=0)
         if is_given(self.duration) and is_given(self.rate):
             raise ValueError(

@@ -4,6 +4,7 @@ The numbers go into tables and the formulas into code. So a thousand doses that 
 bioavailability share one formula, and new numbers need nothing compiled.
 """
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +45,20 @@ class Quantities:
                 "it to get that subject's own value."
             )
         return Quantity(1.0, self._functions.inputs.scalar(variable, subject))
+
+    def given(self, quantity: Quantity, known: Mapping[int, float]) -> Quantity:
+        """With some parameters, by their numbers, replaced by values."""
+        e = self._e
+        if not known or quantity.expression == e.one:
+            return quantity
+        values = {e.variable("parameter", i): e.constant(value) for i, value in known.items()}
+        (expression,) = e.substitute([quantity.expression], values)
+        number = e.value(expression)
+        return (
+            Quantity(quantity.factor, expression)
+            if number is None
+            else Quantity(quantity.factor * number, e.one)
+        )
 
     def times(self, a: Quantity, b: Quantity) -> Quantity:
         return Quantity(a.factor * b.factor, self._e("mul", a.expression, b.expression))

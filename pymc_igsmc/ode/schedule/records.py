@@ -3,119 +3,89 @@
 import hashlib
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_igsmc.ode.integration import plan
 from pymc_igsmc.ode.schedule import times as T
-from pymc_igsmc.ode.schedule.items import as_dose, check_value, is_dose
 from pymc_igsmc.ode.schedule.regimen import Regimen
 
 
-class Subjects:
-    """The lists of times, doses and breakpoints, split by subject.
+class Occasion(NamedTuple):
+    """A subject's records from one start to the next reset, in any order but the observations'."""
 
-    ``count`` is None if all subjects share them. ``times`` is None if they come from the model.
-    """
+    start: float  # or minus infinity, if only the model knows it
+    records: np.ndarray
 
-    def __init__(self, times: Any, t0: Any, doses: Any, breakpoints: Any) -> None:
-        doses = () if doses is None else doses if T.is_list(doses) else [doses]
-        parts = {
-            "times": T.by_subject(times, lambda _: False),
-            "doses": T.by_subject(doses, is_dose),
-            "breakpoints": T.by_subject(
-                () if breakpoints is None else breakpoints, lambda _: False
-            ),
-        }
-        counts = {name: len(part) for name, (part, separate) in parts.items() if separate}
-        if len(set(counts.values())) > 1:
-            raise ValueError(
-                f"The numbers of subjects differ: {counts}. Give one list for each subject, or a "
-                "single list that all share."
-            )
-        self.count, self.own_doses = next(iter(counts.values()), None), "doses" in counts
-        n = self.count or 1
-        self.doses = [[as_dose(dose) for dose in own] for own in parts["doses"][0]]
-        self.breakpoints = [T.finite("breakpoints", x) for x in parts["breakpoints"][0]]
-        self.breakpoints *= n // len(self.breakpoints)
 
-        check_value("t0", t0)
-        self.starts = np.full(n, -np.inf)  # as far as they are known
-        if not callable(t0) and not any(map(T.is_symbolic, t0 if T.is_list(t0) else [t0])):
-            starts = T.as_numbers("t0", t0)
-            self.starts[:] = starts if starts.shape == (self.count,) else starts.max()
-        self.times = None
-        if times is not None:
-            every = parts["times"][0] * (n // len(parts["times"][0]))
-            self.times = list(map(T.observation_times, every, self.starts))
-
-    @property
-    def span(self) -> tuple[float, float]:
-        """A range that covers the times, as far as they are known."""
-        known = np.concatenate([self.starts, *(self.times or [np.zeros(1)])])
-        known = known[np.isfinite(known)]
-        first, last = (known.min(), known.max()) if len(known) else (0.0, 0.0)
-        return first, last if last > first else first + 1
+def rows(when: Any, rank: Any, kind: int, target: Any = 0, value: Any = 0) -> np.ndarray:
+    """Records at known times. The arguments broadcast."""
+    columns = np.broadcast_arrays(np.atleast_1d(when), -1.0, rank, kind, target, value)
+    return np.column_stack(columns).astype(float)
 
 
 class Schedule:
     """The tables that the integrator reads. See `plan` for their columns.
 
-    Shorter lists of times are padded with their last one, and ``mask`` marks the real ones.
-    ``n_times`` and ``mask`` are None if the times are inputs of each solve.
+    ``shared`` has the records that every occasion gets, as far as they fall in it. Shorter lists
+    of times are padded with their last one, and ``mask`` marks the real ones. Without any, the
+    times are inputs of each solve, and ``n_times`` and ``mask`` are None.
     """
 
     def __init__(
         self,
-        subjects: Subjects,
-        jumps: list[np.ndarray],
+        subjects: Sequence[Sequence[Occasion]],
+        n_subjects: int | None,
+        shared: np.ndarray,
         regimen: Regimen,
         start: tuple[float, int],
-        breakpoints: Sequence[float],
         observes_first: bool,
     ) -> None:
         self.t0, self.start_delay = start
-        self.n_subjects, self.observes_first = subjects.count, observes_first
+        self.n_subjects, self.observes_first = n_subjects, observes_first
         self.doses = np.array(list(regimen.rows), dtype=float).reshape(-1, plan.DOSE_SIZE)
         self.dosed = regimen.dosed
-        self.n_times, self.mask = None, None
-        if subjects.times is not None:
-            lengths = np.array(list(map(len, subjects.times)))
-            self.n_times = int(lengths.max())
-            self.mask = (np.arange(self.n_times) < lengths[:, None])[
-                slice(None) if subjects.count else 0
-            ]
-        self.grain = T.grain(np.concatenate(subjects.times or [own[:, plan.WHEN] for own in jumps]))
-        tables = [
-            self._records(subjects, k, own, np.union1d(subjects.breakpoints[k], breakpoints))
-            for k, own in enumerate(jumps)
-        ]
+        joined = [np.concatenate([occasion.records for occasion in own]) for own in subjects]
+        lengths = np.array([(own[:, plan.KIND] == plan.OBSERVE).sum() for own in joined])
+        self.n_times, self.mask = int(lengths.max()) or None, None
+        if self.n_times:
+            self.mask = (np.arange(self.n_times) < lengths[:, None])[... if n_subjects else 0]
+        every = np.concatenate(joined)
+        self.grain = T.grain(every[every[:, plan.KIND] == plan.OBSERVE, plan.WHEN])
+        tables = [self._table(own, shared) for own in subjects]
         self.records = np.concatenate(tables)
         self.first_record = np.cumsum([0, *map(len, tables)])
         self.most_pending = max(map(self._most_pending, tables))
 
-    def _records(
-        self, subjects: Subjects, k: int, jumps: np.ndarray, breakpoints: np.ndarray
-    ) -> np.ndarray:
-        start = subjects.starts[k]
-        fixed = jumps[jumps[:, plan.DELAY] < 0]
-        for when, kind in fixed[T.precedes(fixed[:, plan.WHEN], start, self.grain)][
-            :, [plan.WHEN, plan.KIND]
-        ]:
-            name = "events" if kind == plan.EVENT else "doses"
-            raise ValueError(f"{name} has one at {when}, before t0={start}. Move t0 back to it.")
-        parts = [fixed, _rows(breakpoints[breakpoints > start], 0.0, plan.RESTART)]
-        if subjects.times is not None and self.n_times:
-            padded = np.pad(subjects.times[k], (0, self.n_times - len(subjects.times[k])), "edge")
-            rank = -plan.LAST_RANK if self.observes_first else plan.LAST_RANK
-            parts.append(_rows(padded, rank, plan.OBSERVE))
-        records = np.concatenate(parts)
+    def _table(self, occasions: Sequence[Occasion], shared: np.ndarray) -> np.ndarray:
+        """Those whose time is a formula come first, and the others in their order."""
+        parts = [self._ordered(occasion, shared) for occasion in occasions]
+        given = np.concatenate([shared, *(occasion.records for occasion in occasions)])
+        table = np.concatenate([given[given[:, plan.DELAY] >= 0], *parts])
+        if not self.n_times:
+            return table
+        seen = np.flatnonzero(table[:, plan.KIND] == plan.OBSERVE)
+        if not len(seen):  # a subject without observations is reported as it starts
+            return rows(-np.inf, 0, plan.OBSERVE, np.arange(self.n_times))
+        table = np.concatenate(
+            [table[: seen[-1] + 1], table[[seen[-1]] * (self.n_times - len(seen))]]
+        )
+        table[table[:, plan.KIND] == plan.OBSERVE, plan.TARGET] = np.arange(self.n_times)
+        return table
+
+    def _ordered(self, occasion: Occasion, shared: np.ndarray) -> np.ndarray:
+        records = np.concatenate(
+            [
+                shared[~T.precedes(shared[:, plan.WHEN], occasion.start, self.grain)],
+                occasion.records,
+            ]
+        )
+        records = records[records[:, plan.DELAY] < 0]
         records[:, plan.WHEN] = T.merged(records[:, plan.WHEN], self.grain)
-        if self.n_times:
-            records = records[records[:, plan.WHEN] <= records[-1, plan.WHEN]]
-        order = np.lexsort((records[:, plan.RANK], records[:, plan.WHEN]))
-        return np.concatenate([jumps[jumps[:, plan.DELAY] >= 0], records[order]])
+        records = records[np.lexsort((records[:, plan.RANK], records[:, plan.WHEN]))]
+        seen = np.flatnonzero(records[:, plan.KIND] == plan.OBSERVE)
+        return records[: seen.max(initial=-1) + 1] if self.n_times else records
 
     def _most_pending(self, records: np.ndarray) -> int:
         doses = self.doses[records[records[:, plan.KIND] == plan.DOSE, plan.TARGET].astype(int)]
@@ -147,10 +117,6 @@ class Schedule:
         tables = self.records, self.first_record, self.doses
         described = repr((stated, [table.shape for table in tables])).encode()
         return hashlib.sha256(described + b"".join(table.tobytes() for table in tables)).digest()
-
-
-def _rows(times: np.ndarray, rank: float, kind: int) -> np.ndarray:
-    return np.column_stack(np.broadcast_arrays(times, -1.0, rank, kind, np.arange(len(times))))
 
 
 def is_constant_infusion(doses: np.ndarray) -> np.ndarray:

@@ -5,48 +5,60 @@ from typing import Any
 
 from pymc_igsmc.ode.integration import plan
 from pymc_igsmc.ode.names import Names
-from pymc_igsmc.ode.schedule.items import Dose, check_value, is_given
+from pymc_igsmc.ode.schedule.items import FROM_THE_ODE, Dose, check_value, is_given
 from pymc_igsmc.ode.schedule.quantities import Quantities, Quantity
 
 
 class Regimen:
     """``rules`` has the ODE's ``lag``, ``bioavailability``, ``duration`` and ``rate``."""
 
-    def __init__(self, states: Names, quantities: Quantities, rules: Mapping[str, Any]) -> None:
-        self._states, self._quantities = states, quantities
-        self._rules: dict[str, dict[int, Quantity]] = {}
+    def __init__(
+        self, states: Names, quantities: Quantities, rules: Mapping[str, Any], observes_first: bool
+    ) -> None:
+        self.states, self._quantities, self._observes_first = states, quantities, observes_first
+        self.rules: dict[str, dict[int, Quantity]] = {}
         for name, values in rules.items():
             if not isinstance(values, Mapping | None):
                 raise TypeError(
                     f"{name} must be a dict by state, such as {{{states.label(0)}: 0.5}}, not "
                     f"{values!r}."
                 )
-            self._rules[name] = {}
+            self.rules[name] = {}
             for state, value in states.by_index(values or {}, name).items():
                 label = f"{name} for {states.label(state)}"
                 check_value(label, value, least=0)
-                self._rules[name][state] = quantities.read(label, value)
-        for state in self._rules["duration"].keys() & self._rules["rate"].keys():
-            raise ValueError(f"{states.label(state)} has both a duration and a rate. Give one.")
+                self.rules[name][state] = quantities.read(label, value)
         self.rows: dict[tuple[float, ...], int] = {}
         self.dosed: set[int] = set()
         self.infused: set[int] = set()
 
-    def add(self, dose: Dose, subject: int | None) -> tuple[int, tuple[float, ...]]:
-        """The dose's number and its row."""
-        q, state = self._quantities, self._states.index(dose.state, "doses")
-        given = {
-            name: q.read(f"A dose's {name}", value, subject)
-            for name in ("amount", "duration", "rate", "every")
-            if is_given(value := getattr(dose, name))
+    def add(
+        self,
+        dose: Dose,
+        rank: float,
+        subject: int | None = None,
+        known: Mapping[int, float] | None = None,
+    ) -> list[tuple[float, ...]]:
+        """The dose's records. ``known`` has the covariates' values at it, by their parameters."""
+        q, state = self._quantities, self.states.index(dose.state, "doses")
+        given = {name: own[state] for name, own in self.rules.items() if state in own}
+        infusion: dict[str, Quantity] = {
+            name: given.pop(name) for name in ("duration", "rate") if name in given
         }
-        if "duration" not in given and "rate" not in given:
-            given |= {
-                x: self._rules[x][state] for x in ("duration", "rate") if state in self._rules[x]
-            }
+        if dose.duration is None and dose.rate is None:
+            if len(infusion) > 1:
+                raise ValueError(
+                    f"{self.states.label(state)} has both a duration and a rate. Give one."
+                )
+            given |= infusion
+        for name in ("amount", "duration", "rate", "every"):
+            if (value := getattr(dose, name)) is FROM_THE_ODE:
+                given[name] = infusion[name]
+            elif is_given(value):
+                given[name] = q.read(f"A dose's {name}", value, subject)
+        given = {name: q.given(value, known or {}) for name, value in given.items()}
         duration, rate, every = (given.get(name, q.zero) for name in ("duration", "rate", "every"))
-        share = self._rules["bioavailability"].get(state, q.one)
-        amount = q.times(given.get("amount", q.zero), share)
+        amount = q.times(given.get("amount", q.zero), given.get("bioavailability", q.one))
         if duration.factor:
             rate = q.over(amount, duration)
         elif rate.factor:
@@ -59,6 +71,14 @@ class Regimen:
         self.dosed.add(state)
         self.infused |= {state} if rate.factor else set()
         history = {False: plan.NO_HISTORY, True: plan.REPLACES}.get(dose.steady_state, plan.ADDS)  # type: ignore[arg-type]
-        fields = self._rules["lag"].get(state, q.zero), every, amount, rate, duration
+        fields = given.get("lag", q.zero), every, amount, rate, duration
         row = (*(x for field in fields for x in q.stored(field)), state, dose.count, history)
-        return self.rows.setdefault(row, len(self.rows)), row
+        number = self.rows.setdefault(row, len(self.rows))
+        records: list[tuple[float, ...]] = []
+        time = q.time("A dose's time", dose.time, subject)
+        if dose.steady_state:  # a sample before such a dose is its trough
+            own = rank - (2 * plan.LAST_RANK if self._observes_first else 0.25)
+            records.append((*time, own, plan.STEADY, number, 0))
+        if every.factor or not dose.steady_state:
+            records.append((*time, rank, plan.DOSE, number, 0))
+        return records

@@ -10,6 +10,7 @@ from pytensor.graph.basic import Constant, Variable
 
 from pymc_igsmc.ode.integration.plan import SAME_TIME
 
+COARSEST_GRAIN = 4e-15
 _CALENDAR = (
     datetime.date,
     datetime.time,
@@ -77,13 +78,13 @@ def finite(name: str, value: Any, or_infinite: bool = False) -> np.ndarray:
 def grain(times: np.ndarray) -> float:
     """The rounding that a time near zero may have, as ``0.1 * 3 - 0.3`` does."""
     sizes = np.abs(times[np.isfinite(times) & (times != 0)])
-    return min(2.0**-46 * float(np.median(sizes)), 4e-15) if len(sizes) else 4e-15
+    return min(2.0**-46 * float(sizes.max()), COARSEST_GRAIN) if len(sizes) else COARSEST_GRAIN
 
 
 def precedes(a: Any, b: Any, grain: float) -> Any:
     """Whether one time is before another by more than rounding."""
     with np.errstate(invalid="ignore"):
-        return a + SAME_TIME * np.abs(a) + grain < b
+        return np.where(np.isinf(a), a, a + SAME_TIME * np.abs(a) + grain) < b
 
 
 def merged(times: np.ndarray, grain: float) -> np.ndarray:

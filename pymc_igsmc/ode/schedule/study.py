@@ -1,0 +1,83 @@
+"""A study's records, once they have been read and checked."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_igsmc.checks import integer
+from pymc_igsmc.ode.schedule.times import finite
+
+DOSE_COLUMNS = ("AMT", "RATE", "DUR", "II", "ADDL", "SS")
+DOSES, RESETS = (1, 4), (3, 4)
+
+
+class Study:
+    """What `read_study` returns. Give it to `ODE` in place of the times.
+
+    Attributes
+    ----------
+    subjects
+        A DataFrame indexed by ID, in the order of the file and of the ODE's subjects, with each
+        subject's first value of every column that is not a standard one.
+    observations
+        A DataFrame of the observed records, in the order of ``ode(y0, theta)[ode.mask]``.
+    subject_index
+        Each observation's row in ``subjects``, to spread a subject's value over its observations.
+    records
+        A DataFrame of all the records with their defaults filled in, indexed by line.
+    """
+
+    def __init__(self, records: pd.DataFrame, covariates: Sequence[str], gives_rates: bool) -> None:
+        self.records, self.covariates, self.gives_rates = records, list(covariates), gives_rates
+        self.owners, ids = pd.factorize(records["ID"])
+        self._ids = pd.Index(ids, name="ID")
+        self.observed = ((records["EVID"] == 0) & (records["MDV"] == 0)).to_numpy()
+        self.subject_index = self.owners[self.observed]
+
+    @cached_property
+    def subjects(self) -> pd.DataFrame:
+        first = self.records[self.covariates].groupby(self.owners).first()
+        return first.set_axis(self._ids) if self.covariates else pd.DataFrame(index=self._ids)
+
+    @cached_property
+    def observations(self) -> pd.DataFrame:
+        dropped = ["EVID", "MDV", *DOSE_COLUMNS]
+        return self.records[self.observed].drop(columns=dropped).reset_index(drop=True)
+
+    def __repr__(self) -> str:
+        doses = int(self.records["EVID"].isin(DOSES).sum())
+        others = len(self.records) - len(self.subject_index) - doses
+        return (
+            f"Study({len(self._ids)} subjects; {len(self.subject_index)} observations, {doses} "
+            f"dose records and {others} other records)"
+        )
+
+    def with_times(self, times: Any = 100) -> "Study":
+        """The same subjects, doses and covariates, observed at other times, as for smooth curves.
+
+        ``times`` is a list, or how many to spread evenly. Each subject gets those that lie among
+        its own records or after them. Other columns are those of the record that follows.
+        """
+        records = self.records.assign(MDV=1)
+        given = None if np.ndim(times) == 0 else np.sort(finite("times", times))
+        count = integer("times", times, least=2) if given is None else 0
+        time = records["TIME"].to_numpy()
+        restarts = (np.diff(self.owners, prepend=-1) != 0) | (np.diff(time, prepend=0) < 0)
+        edges = np.append(np.flatnonzero(restarts), len(time))
+        follows, new_times, places = [], [], []
+        for first, end in zip(edges, edges[1:], strict=False):  # noqa: RUF007
+            own = time[first:end]
+            grid = np.linspace(own[0], own[-1], count) if given is None else given[given >= own[0]]
+            after = first + np.searchsorted(own, grid, side="right")
+            follows.append(np.minimum(after, end - 1))
+            places.append(after - 0.5)
+            new_times.append(grid)
+        added = records.iloc[np.concatenate(follows)]
+        added = added.assign(TIME=np.concatenate(new_times), EVID=0, MDV=0, DV=np.nan)
+        added = added.assign(**dict.fromkeys(DOSE_COLUMNS, 0)).set_axis([0] * len(added))
+        order = np.argsort(np.concatenate([np.arange(len(time)), *places]), kind="stable")
+        joined = pd.concat([records, added]).iloc[order].rename_axis(records.index.name)
+        return Study(joined, self.covariates, self.gives_rates)

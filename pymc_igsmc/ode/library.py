@@ -1,8 +1,6 @@
-"""The machine code and the plans of one set of equations, kept for as long as they are in use."""
+"""The machine code and the plans of the sets of equations that were used last."""
 
 import threading
-import weakref
-from collections import deque
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -11,12 +9,10 @@ from pymc_igsmc.ode.equations.derivatives import couple, differentiate
 from pymc_igsmc.ode.equations.system import Equations
 from pymc_igsmc.scalar.native import Code
 
-_MOST_PLANS = 64
+# PyTensor keeps every op that it has ever rewritten, so nothing large may hang on the equations.
+_MOST_LIBRARIES, _MOST_PLANS = 32, 64
 
-_libraries: "weakref.WeakValueDictionary[str, Library]" = weakref.WeakValueDictionary()
-_owners: "weakref.WeakKeyDictionary[Equations, Library]" = weakref.WeakKeyDictionary()
-# A model that is built again, or unpickled for each task, still finds its code.
-_recent: "deque[Library]" = deque(maxlen=16)
+_libraries: dict[Hashable, "Library"] = {}
 _lock = threading.RLock()
 
 
@@ -41,17 +37,17 @@ class Library:
             return self._code[key]
 
     def plan(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        with _lock:
-            self._plans[key] = found = self._plans.pop(key, None) or make()
-            if len(self._plans) > _MOST_PLANS:
-                del self._plans[next(iter(self._plans))]
-            return found
+        return _recent(self._plans, key, make, _MOST_PLANS)
 
 
 def library_of(equations: Equations) -> Library:
+    return _recent(_libraries, equations.key, Library, _MOST_LIBRARIES)
+
+
+def _recent(known: dict[Hashable, Any], key: Hashable, make: Callable[[], Any], most: int) -> Any:
+    """The entry, made if need be. The one that has gone unused longest makes room."""
     with _lock:
-        if equations not in _owners:
-            _owners[equations] = library = _libraries.setdefault(equations.key, Library())
-            if library not in _recent:
-                _recent.append(library)
-        return _owners[equations]
+        known[key] = found = known.pop(key, None) or make()
+        if len(known) > most:
+            del known[next(iter(known))]
+        return found

@@ -1,10 +1,10 @@
 """The pictures of a population study: each subject's fit, and the visual predictive check."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -242,13 +242,15 @@ def _selection(study: Study, rows: Any, length: int | None) -> np.ndarray:
 
 
 def _bins(x: np.ndarray, bins: Any) -> list[np.ndarray]:
-    """A mask for each. Equal values share a bin."""
+    """A mask for each. Bins part at the widest gap near where they would be of equal size."""
     if np.ndim(bins):
         edges = np.sort(np.asarray(bins, dtype=float))
         index = np.where(x == edges[-1], len(edges) - 1, np.searchsorted(edges, x, side="right"))
         return [index == k for k in range(1, len(edges))]
-    count = integer("bins", bins, least=1)
-    index = (pd.Series(x).rank().to_numpy() - 0.5) * count // len(x)
+    count, ordered = integer("bins", bins, least=1), np.sort(x[np.isfinite(x)])
+    gaps, limits = np.diff(ordered), np.rint((np.arange(count) + 0.5) * (len(ordered) - 1) / count)
+    cuts = [ordered[a + gaps[a:b].argmax()] for a, b in pairwise(limits.astype(int)) if b > a]
+    index = np.where(np.isfinite(x), np.searchsorted(cuts, x), -1)
     return [index == k for k in range(count)]
 
 

@@ -1,6 +1,5 @@
 """Machine code for scalar operations, through Numba's LLVM."""
 
-import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -32,21 +31,15 @@ class Code:
 
     def __init__(self, builder: ir.IRBuilder, optimise: bool = True) -> None:
         builder.ret_void()
-        machine = _host().create_target_machine(
-            cpu=llvm.get_host_cpu_name(), features=_host_features(), opt=2 * optimise, jit=True
-        )
         # LLVM's shared context would keep every constant that it has ever seen.
-        context = llvm.create_context()
-        module = llvm.parse_assembly(str(builder.module), context)
-        engine = llvm.create_mcjit_compiler(module, machine)
-        engine.finalize_object()
-        self.address: int = engine.get_function_address("entry")
-        weakref.finalize(self, _release, engine, context).atexit = False
-
-
-def _release(engine: llvm.ExecutionEngine, context: llvm.ContextRef) -> None:
-    engine.close()
-    context.close()
+        with llvm.create_context() as context:  # noqa: SIM117
+            with llvm.parse_assembly(str(builder.module), context) as module:
+                compiled = _shared_machine(optimise).emit_object(module)
+        # The engine only links. One that had compiled would hold a megabyte of the target's tables.
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(False))
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(compiled))
+        self._engine.finalize_object()
+        self.address: int = self._engine.get_function_address("entry")
 
 
 def finish(builder: ir.IRBuilder) -> int:
@@ -62,6 +55,16 @@ def _host() -> llvm.Target:
     return llvm.Target.from_triple(llvm.get_process_triple())
 
 
+def _machine(optimise: bool) -> llvm.TargetMachine:
+    return _host().create_target_machine(
+        cpu=llvm.get_host_cpu_name(), features=_host_features(), opt=2 * optimise, jit=True
+    )
+
+
+_shared_machine = cache(_machine)
+
+
+@cache
 def _host_features() -> str:
     try:
         return llvm.get_host_cpu_features().flatten()

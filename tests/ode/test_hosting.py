@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_igsmc as ig
-from pymc_igsmc.ode.library import library_of
+from pymc_igsmc.ode import library
 
 ROOT = Path(ig.__file__).parent
 
@@ -74,14 +74,16 @@ def test_the_op_under_jax():
     assert abs(sd / spread - 1) < 0.18
 
 
-def test_a_discarded_model_frees_its_code_and_a_kept_one_keeps_it():
-    def model(k):
-        ode = ig.ODE(lambda y, t, p: -(1 + k / 1000) * y, [1.0], n_states=1)
-        assert_allclose(ode.solve([1.0]).y.item(), np.exp(-1 - k / 1000), rtol=1e-5)
-        return ode
-
-    kept = model(0)
-    libraries = [weakref.ref(library_of(model(k).solver.equations)) for k in range(1, 41)]
+def test_the_code_of_old_models_is_freed_and_made_again_when_needed(monkeypatch):
+    monkeypatch.setattr(library, "_libraries", {})
+    monkeypatch.setattr(library, "_MOST_LIBRARIES", 3)
+    odes = [ig.ODE(lambda y, t, p, k=k: -k * y, [1.0], n_states=1) for k in range(1, 7)]
+    codes = []
+    for k, ode in 2 * list(enumerate(odes, 1)):
+        assert_allclose(ode.solve([1.0]).y.item(), np.exp(-k), rtol=1e-5)
+        equations = ode.solver.equations
+        codes.append(
+            weakref.ref(library.library_of(equations).code(equations, "slopes", [], False))
+        )
     gc.collect()
-    assert sum(library() is not None for library in libraries) <= 16
-    assert_allclose(kept.solve([1.0]).y.item(), np.exp(-1), rtol=1e-5)
+    assert [code() is not None for code in codes] == [False] * 9 + [True] * 3

@@ -71,8 +71,9 @@ def read_cells(
             if any(row[len(header) :]) or any(header[len(row) :]):
                 raise ValueError(
                     f"{path}, line {start + 1 + offset}: it has {len(row)} cells, and the header "
-                    f"on line {start + 1} has {len(header)}. Write a dot in each empty cell, put text "
-                    "that holds the separator in quotes, and remove any notes below the records."
+                    f"on line {start + 1} has {len(header)}. Write a dot in each empty cell, "
+                    "put text that holds the separator in quotes, and remove any notes below "
+                    "the records."
                 )
             numbers.append(start + 1 + offset)
             rows.append((row + [""] * len(header))[: len(header)])

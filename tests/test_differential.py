@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from hypothesis import given, settings
+from hypothesis import given, note, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pytensor.compile.mode import Mode
@@ -57,18 +57,23 @@ LIKELIHOODS = {
 
 @st.composite
 def models(draw):
-    shape = draw(st.sampled_from([(1, 1), (1, 3), (4, 1), (2, 3), (3, 0), (3, 3)]))
+    def pick(options):
+        chosen = draw(st.sampled_from(list(options)))
+        note(repr(chosen))
+        return chosen
+
+    shape = pick([(1, 1), (1, 3), (4, 1), (2, 3), (3, 0), (3, 3)])
     rng = np.random.default_rng(draw(st.integers(0, 99)))
-    with pm.Model(check_bounds=draw(st.booleans())) as model:
+    with pm.Model(check_bounds=pick([True, False])) as model:
         arrays = []
         for name, kinds in (("a", list(PRIORS)[:-1]), ("b", list(PRIORS))):
-            own = draw(st.sampled_from([shape, (), shape[1:], (shape[0], 1)]))
-            arrays.append(PRIORS[draw(st.sampled_from(kinds))](name, own) + np.zeros(shape))
-        for step in draw(st.lists(st.sampled_from(list(STEPS)), min_size=1, max_size=3)):
+            own = pick([shape, (), shape[1:], (shape[0], 1)])
+            arrays.append(PRIORS[pick(kinds)](name, own) + np.zeros(shape))
+        for _ in range(pick([1, 2, 3])):
             data = rng.normal(size=shape)
-            data.flat[:1] = draw(st.sampled_from([0.4, -1.3, 0.0, 2.0, np.nan, np.inf, -np.inf]))
-            arrays = [arrays[1], STEPS[step](*arrays, data)]
-        LIKELIHOODS[draw(st.sampled_from(list(LIKELIHOODS)))](*arrays[::-1], rng.poisson(1, shape))
+            data.flat[:1] = pick([0.4, -1.3, 0.0, 2.0, np.nan, np.inf, -np.inf])
+            arrays = [arrays[1], STEPS[pick(STEPS)](*arrays, data)]
+        LIKELIHOODS[pick(LIKELIHOODS)](*arrays[::-1], rng.poisson(1, shape))
     return model
 
 

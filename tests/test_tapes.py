@@ -81,8 +81,8 @@ def test_a_program_too_large_to_unroll_is_left_as_it_is():
 def test_tapes_change_nothing_on_the_shelf(name, monkeypatch):
     pairs = []
 
-    def both(program, *examples):
-        pairs.append((program, fusion.fused(program, *examples)))
+    def both(program, *examples, **options):
+        pairs.append((program, fusion.fused(program, *examples, **options)))
         return program
 
     monkeypatch.setattr(compiler, "fused", both)

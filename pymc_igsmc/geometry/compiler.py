@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_igsmc.geometry import solves
 from pymc_igsmc.geometry.centring import find_hierarchy
-from pymc_igsmc.geometry.evaluator import Evaluator, Recorded
+from pymc_igsmc.geometry.evaluator import DENSITY_OUTPUTS, Evaluator, Recorded
 from pymc_igsmc.geometry.fingerprint import ingredients
 from pymc_igsmc.geometry.levels import Levels
 from pymc_igsmc.geometry.points import unconstrain
@@ -81,6 +81,7 @@ class CompiledModel:
         unused = {model.rvs_to_values[rv]: prior.example(rv) for rv in later}
         plain = self._recording.plain
         graph = SymbolicModel(model, densities, rvs, plain | unused, stand_ins, self._fit_solver)
+        self.graph, self.recording = graph, self._recording
         self.has_solves = bool(solves.solve_nodes(graph.densities))
         inputs = list(plain.values())
         reference = Reference(inputs, [*graph.densities, *graph.factors.values()], functions)
@@ -142,7 +143,7 @@ class CompiledModel:
 
     def _fused(self, recorded: Recorded) -> Recorded:
         examples = self._recording.examples(recorded.rank)
-        return recorded._replace(program=fused(recorded.program, *examples))
+        return recorded._replace(program=fused(recorded.program, *examples, exact=DENSITY_OUTPUTS))
 
     @cached_property
     def loose_evaluator(self) -> Evaluator:

@@ -280,7 +280,8 @@ class Prior:
 
 
 def _is_trusted(op: Any) -> bool:
-    return isinstance(op, RandomVariable) and type(op).__module__.startswith(_TRUSTED)
+    is_plain = isinstance(op, RandomVariable) and type(op).__module__.startswith(_TRUSTED)
+    return is_plain or getattr(op, "draws_follow_density", False)
 
 
 def _mended_parameters(rvs: Sequence[Variable]) -> dict[Variable, Variable]:

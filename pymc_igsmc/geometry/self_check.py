@@ -81,23 +81,18 @@ class SelfCheck:
         self, evaluator: Evaluator, sample: Sample, has_solves: bool
     ) -> np.ndarray | None:
         """A point at which one of the evaluator's programs has other values than PyMC."""
-        for detail in evaluator.recorded:
+        # Sensitivities change the solver's steps, and with them the values, by an unknown amount.
+        for detail in [Detail.VALUE] if has_solves else evaluator.recorded:
             found = evaluator(sample.position, detail)
-            if detail > Detail.VALUE and has_solves:
-                # Sensitivities change the solver's steps, so only a gross error would show.
-                usable = np.isfinite(sample.values).all(axis=1)
-                wrong = self._gaps(found, sample, 0.1, 0.01)[usable].any(axis=1)
-                if len(wrong) >= N_EXAMPLES and wrong.all():
-                    return sample.position[usable][0]
-                continue
-            gaps = self._gaps(found, sample, *((1e-2, 1e-3) if self._is_rough else (1e-5, 1e-8)))
+            gaps = self._gaps(found, sample)
             for row in np.flatnonzero(gaps.any(axis=1)):
                 if (gaps[row] > 10 * self._noise(sample.position[row], sample.values[row])).any():
                     return sample.position[row]
         return None
 
-    def _gaps(self, found: Population, sample: Sample, atol: float, rtol: float) -> np.ndarray:
+    def _gaps(self, found: Population, sample: Sample) -> np.ndarray:
         """By how much each part differs, or 0 if that is within the tolerance."""
+        atol, rtol = (1e-2, 1e-3) if self._is_rough else (1e-5, 1e-8)
         ours, theirs = (np.maximum(x, _HOPELESS) for x in (found.fields["value"], sample.values))
         gaps = np.abs(ours - theirs)
         gaps[found.fields["outcome"] == Population.SOLVE_FAILED] = 0

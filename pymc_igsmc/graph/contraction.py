@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numba
 import numpy as np
@@ -110,8 +111,14 @@ def _take(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
     return rows.reshape(*table.shape, rows.shape[-1]) if in_order else rows[table]
 
 
+def _empty_sum(recorder: Recorder, full: tuple, axes: tuple[int, ...], dtype: Any) -> Value:
+    return recorder.constant(np.zeros([1 if i in axes else n for i, n in enumerate(full)], dtype))
+
+
 def record_sum(recorder: Recorder, x: Value, axes: tuple[int, ...]) -> Value:
     """Record a sum that keeps the summed axes at length 1."""
+    if any(x.shape[i] == 0 for i in axes):
+        return _empty_sum(recorder, x.shape, axes, np.result_type(x.example, np.int8))
     stored = tuple(i for i in axes if x.example.shape[i] != 1)
     copies = math.prod(x.shape[i] for i in axes if i not in stored)
     shape = tuple(1 if i in axes else n for i, n in enumerate(x.shape))
@@ -132,6 +139,8 @@ def record_sum(recorder: Recorder, x: Value, axes: tuple[int, ...]) -> Value:
 def record_contraction(recorder: Recorder, a: Value, b: Value, axes: tuple[int, ...]) -> Value:
     """Record ``(a * b).sum(axes, keepdims=True)``."""
     full = np.broadcast_shapes(a.shape, b.shape)
+    if 0 in full:
+        return _empty_sum(recorder, full, axes, float)
     shape = tuple(1 if i in axes else n for i, n in enumerate(full))
     # An axis along which one factor does not vary is summed in the other one first.
     own = tuple(i for i in axes if a.example.shape[i] == 1)

@@ -20,15 +20,19 @@ _MOST_NUMBERS = 100_000
 _CALLS_FOR_A_TAPE = 10
 
 
-def fused(program: Program, *examples: np.ndarray) -> Program:
-    """A program with the same results but for rounding, and for 0 times infinity, which is 0."""
+def fused(program: Program, *examples: np.ndarray, exact: slice = slice(0)) -> Program:
+    """A program with the same results but for rounding, and for 0 times infinity, which is 0.
+
+    That is still NaN on the way to the ``exact`` outputs, if a tape computes the infinity.
+    """
+    leading = Program(program.steps, program.constants, program.inputs, program.outputs[exact])
     values = program.all_values(*examples)
     n = examples[0].shape[-1]
     rules = {step.output: _rule(step, values, n) for step in program.steps}
     if sum(np.count_nonzero(values[slot]) for slot in rules if rules[slot]) > _MOST_NUMBERS * n:
         return program
     try:
-        result = _Fusion(program, values).run(rules)
+        result = _Fusion(program, values).run(rules, {step.output for step in leading.steps})
     except TooLarge:
         return program
     return min(result, program, key=lambda candidate: candidate.cost)
@@ -50,10 +54,11 @@ class _Fusion:
         self._places: dict[int, tuple[int, int]] = {}  # a slot and a row that hold an expression
         self._spare_slot = max(values)
 
-    def run(self, rules: dict[int, Rule | None]) -> Program:
+    def run(self, rules: dict[int, Rule | None], exact: set[int]) -> Program:
         program = self._program
         for step in program.steps:
             if rule := rules[step.output]:
+                self._unroller.is_exact = step.output in exact
                 self._labels[step.output] = rule(self._unroller, *map(self._unrolled, step.inputs))
                 self._pending.add(step.output)
             else:

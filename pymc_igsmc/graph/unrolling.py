@@ -20,6 +20,7 @@ class TooLarge(Exception):
 class Unroller:
     def __init__(self) -> None:
         self.e = Expressions()
+        self.is_exact = False  # whether zero times NaN or infinity must be NaN for now
 
     def reserve(self, count: int) -> None:
         if len(self.e.operations) + count > MAX_OPERATIONS:
@@ -40,18 +41,31 @@ class Unroller:
         """Apply an operation of `Expressions` to each element."""
         full = np.broadcast_arrays(*args)
         todo = np.any([x != ZERO for x in full], axis=0) | (name not in ("add", "sub", "neg"))
-        if name in ("mul", "div"):
-            todo = (full[0] != ZERO) & ((full[1] != ZERO) | (name == "div"))
+        if name == "mul":
+            todo = (full[0] != ZERO) & (full[1] != ZERO)
+        elif name == "div" and not self.is_exact:
+            todo = full[0] != ZERO
         # A division or a power may add a few operations besides its own.
         self.reserve(int(todo.sum()) * {"div": 2, "pow": 10}.get(name, 1))
         result = np.full(todo.shape, ZERO)
         rows = zip(*(x[todo].tolist() for x in full), strict=True)
         result[todo] = [self.e(name, *row) for row in rows]
+        if self.is_exact and name == "mul":
+            result[~todo] = self._zero_times((full[0] + full[1])[~todo])
         return result
+
+    def _zero_times(self, x: Labels) -> Labels:
+        e, (distinct, inverse) = self.e, np.unique(x, return_inverse=True)
+        self.reserve(4 * len(distinct))
+        products = [ZERO if e.finite_or_zero(i) == i else e("sub", i, i) for i in distinct.tolist()]
+        return np.array(products, dtype=int)[inverse]
 
     def accumulate(self, start: Labels, into: np.ndarray, a: Labels, b: Labels | int) -> Labels:
         """``start`` with each ``a * b`` added at the flat position ``into``. These broadcast."""
         into, a, b = np.broadcast_arrays(into, a, b)
+        if self.is_exact:
+            skipped, a, b = (a == ZERO) | (b == ZERO), a.copy(), b.copy()
+            a[skipped], b[skipped] = self._zero_times((a + b)[skipped]), ONE
         todo, e, totals = (a != ZERO) & (b != ZERO), self.e, start.ravel().tolist()
         self.reserve(2 * int(todo.sum()))
         for i, x, y in zip(*(v[todo].tolist() for v in (into, a, b)), strict=True):

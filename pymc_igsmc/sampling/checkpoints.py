@@ -54,7 +54,7 @@ class Checkpoints:
                 f"checkpoint={str(folder)!r} cannot be used as a folder ({error}). Choose another."
             ) from error
         for path in sorted(self._folder.glob("chain-*.npz")):
-            self._check(path, _read(path))
+            self._check(path, read_checkpoint(path))
 
     def path(self, chain: int) -> Path:
         return self._folder / f"chain-{chain}.npz"
@@ -64,7 +64,7 @@ class Checkpoints:
         path = self.path(chain)
         if not path.exists() or path in self._outdated:
             return None
-        saved = _read(path)
+        saved = read_checkpoint(path)
         if saved.header["start"] != start:
             raise _refusal(path, "comes from a run with another `start`")
         return saved
@@ -127,7 +127,7 @@ def _digest(arrays: dict[str, np.ndarray]) -> str:
     return digest.hexdigest()
 
 
-def _read(path: Path) -> Saved:
+def read_checkpoint(path: Path) -> Saved:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = {name: archive[name] for name in archive.files}

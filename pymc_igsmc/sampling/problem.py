@@ -24,6 +24,7 @@ from pymc_igsmc.geometry.symbolic import log_densities
 from pymc_igsmc.graph.reference import Failure
 from pymc_igsmc.internals import FlatRV, HalfFlatRV
 from pymc_igsmc.results.doubts import SamplingWarning
+from pymc_igsmc.sampling.by_subject import SubjectPlan, plan_subjects
 from pymc_igsmc.sampling.searching import SearchPlan, plan_search
 from pymc_igsmc.smc.chain import MOST_PRIOR_BATCHES
 from pymc_igsmc.smc.drift import drift_detail, jacobian_detail
@@ -60,6 +61,7 @@ class Problem:
     ingredients: str  # a digest of the ops and numbers in the densities
     warning: str | None = None  # why PyTensor evaluates it, if it does
     search_plan: SearchPlan | None = None
+    subjects: SubjectPlan | None = None
 
     @property
     def layout(self) -> Layout:
@@ -87,6 +89,7 @@ class Problem:
             strict_evaluator=None,
             metric_is_complete=False,
             hierarchy=None,
+            subjects=None,
             warning=warning,
             search_plan=None,
         )
@@ -118,7 +121,11 @@ class Problem:
 
 
 def prepare(
-    model: pm.Model, settings: Settings, prior_term: str, compile_kwargs: dict[str, Any] | None
+    model: pm.Model,
+    settings: Settings,
+    prior_term: str,
+    compile_kwargs: dict[str, Any] | None,
+    checkpoint: Any = None,
 ) -> Problem:
     for rv in model.free_RVs:
         if isinstance(rv.owner.op, FlatRV | HalfFlatRV):
@@ -127,7 +134,8 @@ def prepare(
                 "needs a proper prior: give it a wide Normal or HalfNormal instead."
             )
     compiled = compiled_model(model, prior_term, compile_kwargs)
-    details = _details(compiled, settings)
+    subjects = plan_subjects(compiled, settings, prior_term, checkpoint)
+    details = [Detail.VALUE, Detail.GRADIENT] if subjects else _details(compiled, settings)
     problem = Problem(
         _evaluator(compiled, details, prior_term),
         compiled.strict_evaluator if compiled.has_solves else None,
@@ -139,6 +147,7 @@ def prepare(
         compiled.constrain if settings.keep_populations else None,
         compiled.check,
         compiled.ingredients,
+        subjects=subjects,
     )
     if fallback := compiled.check.fallback(problem.evaluator, compiled.sample, compiled.has_solves):
         draw_prior, draw_rest = compiled.pointwise_samplers()

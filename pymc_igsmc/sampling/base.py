@@ -7,6 +7,7 @@ import multiprocessing
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -24,6 +25,7 @@ from pymc_igsmc.geometry.evaluator import Evaluator
 from pymc_igsmc.geometry.levels import PRIOR_TERMS
 from pymc_igsmc.results import storage
 from pymc_igsmc.results.doubts import chain_doubts, failure_note
+from pymc_igsmc.sampling.by_subject import SubjectsInteract
 from pymc_igsmc.sampling.checkpoints import Checkpoints
 from pymc_igsmc.sampling.problem import Problem, digest, prepare
 from pymc_igsmc.sampling.reporting import Beta, Columns, Parcel, deliver
@@ -92,7 +94,7 @@ class Kernel(SMC_KERNEL):
         )
         threads = None if threads is None else integer("threads", threads, least=1)
         model = pm.modelcontext(model)
-        self._problem = prepare(model, self._settings, self._prior_term, compile_kwargs)
+        self._problem = prepare(model, self._settings, self._prior_term, compile_kwargs, checkpoint)
 
         self.draws, self.threshold, self.start = self._settings.draws, threshold, start
         self.rng = np.random.default_rng(random_seed)
@@ -153,8 +155,11 @@ class Kernel(SMC_KERNEL):
             workers.enter()
         self.beta, self.iteration = 0.0, 0
         self._targets = [_target(problem, evaluator) for evaluator in _evaluators(problem)]
-        mixer = usual_mixer(self._targets[0], self._settings, problem.layout.size)
-        self._chain = Chain(self._targets[0], self._settings, mixer, rng)
+        if problem.subjects is None:
+            mixer = usual_mixer(self._targets[0], self._settings, problem.layout.size)
+            self._chain = Chain(self._targets[0], self._settings, mixer, rng)
+        else:
+            self._chain = problem.subjects.chain(self._targets[1], self._settings, rng)
         self._search: Search | None = None
         positions = problem.start_positions(self.start, self.draws) if self.start else None
         self._origin = {
@@ -219,7 +224,7 @@ class Kernel(SMC_KERNEL):
     def update_beta_and_weights(self) -> None:
         chain, plan = self._chain, self._problem.search_plan
         if not self._finished and self._search is None:
-            if plan is not None and plan.is_due(chain):
+            if plan is not None and self._problem.subjects is None and plan.is_due(chain):
                 self._search = self._new_search()
             else:
                 chain.reweight()
@@ -236,11 +241,7 @@ class Kernel(SMC_KERNEL):
         chain = self._chain
         if not self._finished:
             with self._working():
-                if self._search is None:
-                    chain.move()
-                else:
-                    self._search.step()
-                slower = self._conclude() if self._finished else None
+                slower = self._advance()
             if slower is not None:
                 self._begin_again(slower)
                 return
@@ -254,8 +255,19 @@ class Kernel(SMC_KERNEL):
             self.log_marginal_likelihood = chain.final["log_marginal_likelihood"]
             self.beta = Beta.of(chain.beta, chain.stages, None)
 
+    def _advance(self) -> Problem | None:
+        """A stage's moves, or a step of the search. Returns the problem to run instead, if any."""
+        try:
+            if self._search is None:
+                self._chain.move()
+            else:
+                self._search.step()
+            return self._conclude() if self._finished else None
+        except SubjectsInteract as error:
+            return replace(self._problem, subjects=None, search_plan=None, warning=str(error))
+
     def _conclude(self) -> Problem | None:
-        """The evidence and the last checks. Returns the problem to run instead, if one fails."""
+        """The last checks, and the evidence."""
         if (slower := self._problem.recheck(self._chain.population.position)) is not None:
             return slower
         if self._search is None:
@@ -358,7 +370,9 @@ class Kernel(SMC_KERNEL):
 
 
 def _evaluators(problem: Problem) -> list[Evaluator]:
-    """The usual one, and then the search's loose one if it has that."""
+    """The usual one, and then that of the subjects or the search's loose one, if there is one."""
+    if problem.subjects is not None:
+        return [problem.evaluator, problem.subjects.evaluator]
     loose = problem.search_plan and problem.search_plan.loose_evaluator
     return [problem.evaluator, loose] if loose else [problem.evaluator]
 

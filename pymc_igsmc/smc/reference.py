@@ -13,7 +13,7 @@ from pymc_igsmc.smc import linalg
 from pymc_igsmc.smc.box import Box
 
 _DOF = 10.0
-_MOST_COMPONENTS = 40
+_MOST_COMPONENTS = 60
 _POINTS_PER_DIMENSION = 14
 _ITERATIONS = 3
 _LACKING = 10.0

@@ -200,7 +200,7 @@ class Search:
     def _refine(self) -> bool:
         """A round: a short path weighs the reference's parts, and a better one is fitted."""
         log, references = self.log, self._references
-        n = self._n * min(2 + 2 * log.steps, 8)
+        n = self._n * min(2 + 2 * log.steps, 14)
         if log.steps:  # the rounds grow while several more can be afforded
             last = len(self._arrays["walkers"])
             n = int(np.clip(last * log.left / (4 * log.round_cost + 1), 2 * self._n, n))
@@ -224,7 +224,7 @@ class Search:
 
     def _open_last_path(self) -> None:
         chain, each = self._chain, self.log.budget / (4 * self._n)
-        efforts = Effort(0.3, 40, each / 80), Effort(0.1, 300, each / 6)
+        efforts = Effort(0.4, 30, each / 80), Effort(0.25, 300, each / 6)
         reference = self._references["current"]
         self._inner = ShortPath(chain.target, reference, chain.settings, efforts, self._rng)
 
@@ -240,7 +240,9 @@ class Search:
             chain.record(path.finish(), path)
             path.estimate_evidence(self._pareto_shape, self._references["current"])
             chain.final |= {name: path.final[name] for name in EVIDENCE_STATS}
-            chain.final["search_drift"] = self.log.drift(path.final["log_marginal_likelihood"])
+            estimate, error = (path.final[name] for name in EVIDENCE_STATS[:2])
+            chain.final["search_drift"] = self.log.drift(estimate)
+            chain.final[EVIDENCE_STATS[1]] = float(np.hypot(error, self.log.scatter(estimate)))
         return False
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

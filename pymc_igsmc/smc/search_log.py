@@ -85,6 +85,11 @@ class SearchLog:
             and np.median(evidences[-3:]) < np.median(evidences[-6:-3]) + 0.1
         )
 
+    def scatter(self, last: float) -> float:
+        """How much the evidence depends on the reference, if the rounds never made that good."""
+        evidences, _, rates = np.transpose(self.estimates[1:][-3:])
+        return float(np.median(np.abs(evidences - last))) if rates[-1] < _FAIR_JUMP_RATE else 0.0
+
     def drift(self, last: float) -> float:
         """How far the evidence has fallen since any estimate, or else risen of late.
 

@@ -42,5 +42,6 @@ CHECKS_TO_MINUS_INFINITY = "local_check_parameter_to_ninf_switch"
 REMOVE_CHECKS = "local_remove_check_parameter"
 LOWER_NAMED_DIMENSIONS = "lower_xtensor"
 
-# How PyMC 5 words the condition that refuses a negative binomial with a mean of exactly 0.
-NEGATIVE_BINOMIAL_CHECK = "mu > 0, alpha > 0"
+# How PyMC words the checks that refuse a count's mean of exactly 0: those of the beta-binomial, the
+# Dirichlet-multinomial and PyMC 5's negative binomial.
+COUNT_CHECKS = ("n >= 0, alpha > 0, beta > 0", "a > 0, n >= 0", "mu > 0, alpha > 0")

@@ -12,6 +12,7 @@ from pymc.smc import parallel, sampling
 from pymc.smc.kernels import SMC_KERNEL
 from pytensor.compile.mode import optdb
 from pytensor.graph.op import Op
+from pytensor.graph.traversal import io_toposort
 
 import pymc_igsmc
 from pymc_igsmc import internals
@@ -80,9 +81,17 @@ def test_how_workers_are_named():
     assert "smc_worker_chain_" in source, f"{VERSIONS} no longer tells a worker its chain by name"
 
 
-def test_a_negative_binomial_allows_a_mean_of_zero_or_says_so_in_known_words():
-    density = pm.logp(pm.NegativeBinomial.dist(mu=pytensor.tensor.dscalar(), alpha=2), 0)
-    ops = [node.op for node in pytensor.graph.traversal.io_toposort([], [density])]
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda x: pm.NegativeBinomial.dist(mu=x, alpha=2, shape=2),
+        lambda x: pm.BetaBinomial.dist(n=3, alpha=x, beta=2, shape=2),
+        lambda x: pm.DirichletMultinomial.dist(3, [x, 2]),
+    ],
+)
+def test_the_words_in_which_a_counts_parameters_are_checked(law):
+    density = pm.logp(law(pytensor.tensor.dscalar()), [0, 3])
+    ops = [node.op for node in io_toposort([], [density])]
     wordings = {op.msg for op in ops if isinstance(op, internals.CheckParameterValue)}
-    known = {internals.NEGATIVE_BINOMIAL_CHECK, "0 <= p <= 1, n > 0"}
-    assert wordings & known, f"geometry/edges.py does not know the checks of {VERSIONS}"
+    known = {*internals.COUNT_CHECKS, "0 <= p <= 1, n > 0"}  # the last allows a mean of 0
+    assert wordings & known, f"internals.COUNT_CHECKS lacks {wordings} of {VERSIONS}"

@@ -18,7 +18,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pymc_igsmc.geometry.solves import solve_nodes
 from pymc_igsmc.graph.rewriting import copied, rewrite
 from pymc_igsmc.graph.structure import op_name
-from pymc_igsmc.internals import NEGATIVE_BINOMIAL_CHECK, REMOVE_CHECKS, CheckParameterValue
+from pymc_igsmc.internals import COUNT_CHECKS, REMOVE_CHECKS, CheckParameterValue
 from pymc_igsmc.ode.op import Solve
 from pymc_igsmc.ode.solver import Solver
 
@@ -52,7 +52,7 @@ def parameter_edges(log_densities: Sequence[Variable]) -> Edges:
     edges: Edges = {}
     for node in io_toposort([], log_densities):
         if isinstance(node.op, CheckParameterValue):
-            least = 1e-30 if node.op.msg == NEGATIVE_BINOMIAL_CHECK else 0.0
+            least = 1e-30 if node.op.msg in COUNT_CHECKS else 0.0
             for x, edge in _comparisons(node.inputs[1:]):
                 edges.setdefault(x, set()).add(edge._replace(least=least))
     return edges

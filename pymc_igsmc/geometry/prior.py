@@ -23,12 +23,21 @@ from pymc_igsmc.graph.one_by_one import PointFunctions
 from pymc_igsmc.graph.program import Program, Recorder
 from pymc_igsmc.graph.random_draws import Randomness
 from pymc_igsmc.graph.translator import Translator
-from pymc_igsmc.internals import CARRV, HurdleRV, PartialObservedRV, default_transform, logprob
+from pymc_igsmc.internals import (
+    CARRV,
+    FlatRV,
+    HalfFlatRV,
+    HurdleRV,
+    PartialObservedRV,
+    default_transform,
+    logprob,
+)
 from pymc_igsmc.ode.op import Solve
 
 PILOT_SIZE = 1000
 _SEARCH_SIZE = 200
 _UNKNOWN_SCALE = 10.0
+_FURTHEST = 1e6
 # The samplers of these modules are known to follow their densities.
 _TRUSTED = (
     "pytensor.tensor.random",
@@ -172,7 +181,12 @@ class Prior:
             return cut
         if rv not in self.stand_ins and self._follows_density(rv):
             return None
-        return fitted(draws if is_discrete(rv) else self._explored(rv))
+        if is_discrete(rv):
+            return fitted(draws)
+        found = draws if isinstance(op, FlatRV | HalfFlatRV) else self._explored(rv)
+        # A walk that runs away has met an improper density, which no stand-in could cover.
+        has_run_away = np.abs(found).max() > _FURTHEST * np.abs(draws).mean()
+        return None if rv in self.stand_ins and (found is draws or has_run_away) else fitted(found)
 
     def _follows_density(self, rv: Variable) -> bool:
         op = rv.owner.op

@@ -3,8 +3,6 @@
 import difflib
 import inspect
 import json
-import multiprocessing
-import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -15,8 +13,6 @@ import pymc as pm
 import pytensor
 from pymc.smc.kernels import SMC_KERNEL
 from pytensor.compile.mode import Mode
-from rich.progress import TextColumn
-from rich.table import Column
 from threadpoolctl import ThreadpoolController
 
 from pymc_igsmc.checks import choice, integer
@@ -28,8 +24,8 @@ from pymc_igsmc.results.doubts import chain_doubts, failure_note
 from pymc_igsmc.sampling.by_subject import SubjectsInteract
 from pymc_igsmc.sampling.checkpoints import Checkpoints
 from pymc_igsmc.sampling.problem import Problem, digest, prepare
-from pymc_igsmc.sampling.reporting import Beta, Columns, Parcel, deliver
-from pymc_igsmc.sampling.workers import Threads
+from pymc_igsmc.sampling.reporting import Beta, Columns, Parcel, ProgressColumns, deliver
+from pymc_igsmc.sampling.workers import Threads, cluster_workers, worker_index
 from pymc_igsmc.smc import linalg
 from pymc_igsmc.smc.chain import FINAL_STATS, STAGE_STATS, Chain, usual_mixer
 from pymc_igsmc.smc.population import Detail
@@ -40,7 +36,7 @@ from pymc_igsmc.smc.target import Target
 _SOLVER_CHECK_SIZE = 64
 
 
-class Kernel(SMC_KERNEL):
+class Kernel(ProgressColumns, SMC_KERNEL):
     """PyMC builds one of these, and then runs each chain on it or on a pickled copy."""
 
     _proposal: ClassVar[str]
@@ -108,7 +104,9 @@ class Kernel(SMC_KERNEL):
         if checkpoint is not None:
             self._checkpoints = Checkpoints(checkpoint, self._identity(model), self._problem)
         self._workers = [
-            Threads(evaluator, threads) if executor is None else _cluster(evaluator, executor)
+            Threads(evaluator, threads)
+            if executor is None
+            else cluster_workers(evaluator, executor)
             for evaluator in _evaluators(self._problem)
         ]
         # Loaded once here, and not again in every forked worker of every run.
@@ -141,7 +139,7 @@ class Kernel(SMC_KERNEL):
 
     def initialize(self, start: dict[str, np.ndarray] | None, rng: np.random.Generator) -> None:
         self.start, self.rng = start, rng
-        index = _worker_index()
+        index = worker_index()
         self._in_worker = index is not None
         self._index = self._chains_begun if index is None else index
         self._chains_begun += 1
@@ -346,28 +344,6 @@ class Kernel(SMC_KERNEL):
         send: Callable[..., dict[str, Any]] = Parcel if self._in_worker else deliver
         return send(settings, notes, self._doubts + doubts)
 
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list, dict[str, list]]:
-        columns = [
-            TextColumn("{task.fields[phase]}", table_column=Column("Phase", ratio=2)),
-            TextColumn("{task.fields[beta]:.4g}", table_column=Column("Beta", ratio=1)),
-            TextColumn("{task.fields[accept_rate]:.2f}", table_column=Column("Accept", ratio=1)),
-        ]
-        first = {"phase": Beta.phase, "beta": 0.0, "accept_rate": np.nan}
-        return columns, {name: [value] * n_chains for name, value in first.items()}
-
-    @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Callable[[dict], dict]]:
-        def update(stats: dict[str, Any]) -> dict[str, Any]:
-            beta = stats.get("beta", 0.0)
-            return {
-                "phase": getattr(beta, "phase", Beta.phase),
-                "beta": float(getattr(beta, "power", beta)),
-                "accept_rate": getattr(beta, "accept_rate", np.nan),
-            }
-
-        return (update,)
-
 
 def _evaluators(problem: Problem) -> list[Evaluator]:
     """The usual one, and then that of the subjects or the search's loose one, if there is one."""
@@ -381,19 +357,3 @@ def _target(problem: Problem, evaluator: Evaluator) -> Target:
     costs = {detail: evaluator.cost(detail) for detail in evaluator.recorded}
     size = problem.layout.n_continuous
     return Target(evaluator, size, costs, problem.metric_is_complete, problem.hierarchy)
-
-
-def _worker_index() -> int | None:
-    """The chain's number if it has a process of its own. PyMC only tells it by the name."""
-    match = re.fullmatch(r"smc_worker_chain_(\d+)", multiprocessing.current_process().name)
-    return int(match[1]) if match else None
-
-
-def _cluster(evaluator: Any, executor: Any) -> Any:
-    try:
-        from pymc_igsmc.sampling.cluster import Cluster
-    except ImportError as error:
-        raise ImportError(
-            "executor= needs Dask. Install it with: pip install distributed"
-        ) from error
-    return Cluster(evaluator, executor)

@@ -2,10 +2,12 @@
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from rich.progress import TextColumn
+from rich.table import Column
 
 from pymc_igsmc.results.doubts import SamplingWarning
 from pymc_igsmc.results.storage import padded_length
@@ -32,6 +34,32 @@ class Beta(float):
         if stages:
             carrier.accept_rate = stages[-1]["accept_rate"]
         return carrier
+
+
+class ProgressColumns:
+    """The hooks by which PyMC asks a kernel what its progress bar shows."""
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list, dict[str, list]]:
+        columns = [
+            TextColumn("{task.fields[phase]}", table_column=Column("Phase", ratio=2)),
+            TextColumn("{task.fields[beta]:.4g}", table_column=Column("Beta", ratio=1)),
+            TextColumn("{task.fields[accept_rate]:.2f}", table_column=Column("Accept", ratio=1)),
+        ]
+        first = {"phase": Beta.phase, "beta": 0.0, "accept_rate": np.nan}
+        return columns, {name: [value] * n_chains for name, value in first.items()}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable[[dict], dict]]:
+        def update(stats: dict[str, Any]) -> dict[str, Any]:
+            beta = stats.get("beta", 0.0)
+            return {
+                "phase": getattr(beta, "phase", Beta.phase),
+                "beta": float(getattr(beta, "power", beta)),
+                "accept_rate": getattr(beta, "accept_rate", np.nan),
+            }
+
+        return (update,)
 
 
 class Columns(dict):

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import re
 import shutil
 import tempfile
 import weakref
@@ -9,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -89,3 +91,19 @@ class Threads:
 def _remove(folder: Path, owner: int) -> None:
     if os.getpid() == owner:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def worker_index() -> int | None:
+    """The chain's number if it has a process of its own. PyMC only tells it by the name."""
+    match = re.fullmatch(r"smc_worker_chain_(\d+)", multiprocessing.current_process().name)
+    return int(match[1]) if match else None
+
+
+def cluster_workers(evaluator: Evaluator, executor: Any) -> Any:
+    try:
+        from pymc_igsmc.sampling.cluster import Cluster
+    except ImportError as error:
+        raise ImportError(
+            "executor= needs Dask. Install it with: pip install distributed"
+        ) from error
+    return Cluster(evaluator, executor)

@@ -16,7 +16,7 @@ from scipy import integrate, linalg
 
 import pymc_igsmc as ig
 
-from ..helpers import differences
+from ..helpers import differences, scipy_solution
 from .common import both_methods, evaluate
 
 TIMES = np.array([1.0, 4.0])
@@ -119,6 +119,31 @@ def sized(func):
 def test_numpys_dot_is_a_product_even_beside_what_only_tensors_can_do():
     ode = sized(lambda y, t, p: np.dot(MATRIX, y[0].inc(0.0)))
     assert_allclose(ode.solve([1, 2], [0, 0]).y[0], linalg.expm(MATRIX) @ [1, 2], rtol=1e-5)
+
+
+def filled_in(y, t, p):
+    slopes = np.zeros_like(y)
+    slopes[0], slopes[1] = -y[1], np.sum(y) - np.mean(y)
+    return slopes
+
+
+@pytest.mark.parametrize(
+    "func",
+    [
+        filled_in,
+        lambda y, t, p: np.dot(np.array([[p[0], 1], [-2, p[1]]]), y),
+        lambda y, t, p: np.where(t < 0.5, np.cumsum(y), -np.outer(y, p)[0]),
+        lambda y, t, p: np.concatenate([np.diff(y), np.clip(y[:1], 0, 0.6)]) * np.prod(p),
+    ],
+)
+def test_numpys_common_functions_mean_what_they_do_on_numbers(func):
+    exact = scipy_solution(func, [0.5, 0.3], np.array([0.7, 0.2]), TIMES)
+    assert_allclose(sized(func).solve([0.5, 0.3], [0.7, 0.2]).y, exact, rtol=1e-4)
+
+
+def test_numpys_other_functions_get_advice():
+    with pytest.raises(ValueError, match=r"ig\.interpolate for a table"):
+        sized(lambda y, t, p: np.interp(t, [0, 1], [0, 1]) * y)
 
 
 def drifting(counter=iter(range(10**6))):  # noqa: B008

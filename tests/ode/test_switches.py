@@ -282,3 +282,28 @@ def test_a_table_whose_times_are_data():
         pm.set_data({"knots": [5.0, 4, 6]})
         with pytest.raises(ValueError, match="strictly increasing"):
             evaluate(y)
+
+
+def test_one_edge_written_twice_slides_as_one_or_fails():
+    def overflow(second):
+        def func(y, t, p):
+            return [1 - 3 * (y[0] > p[0]), 3 * second(y, p)]
+
+        return ig.ODE(func, [10.0], n_states=2, n_theta=1).solve([0, 0], [2.1])
+
+    for alike in (lambda y, p: p[0] <= y[0], lambda y, p: ~(y[0] - p[0] < 0)):
+        assert_allclose(overflow(alike).y[0], [2.1, 7.9])
+    assert overflow(lambda y, p: y[0] / p[0] > 1).status == 4
+
+
+def test_absorption_at_a_fixed_rate_is_an_infusion_even_at_steady_state():
+    def func(y, t, p):
+        absorbed = pt.switch(y[0] > 0, p[0], 0)
+        return [-absorbed, absorbed - p[1] * y[1]]
+
+    times, dose = [1.3, 5.1, 13.7, 30.2], ig.Dose(0, 0, 100, every=12, count=3, steady_state=True)
+    starts = 12.0 * np.arange(-50, 3)[:, None]
+    ode = ig.ODE(func, times, doses=[dose], **ONE | {"n_states": 2})
+    assert_solves(
+        ode, [0, 0], [30, 0.1], lambda p: infused(times, starts, 100 / p[0], *p).sum(0), 1
+    )

@@ -21,9 +21,9 @@ from pymc_igsmc.scalar.expressions import Expressions
 _N_POINTS = 3
 _TOLERANCE = 1e-5  # PyTensor keeps some constants in single precision
 _BLIND_TO_SHAPE = (
-    *("dot", "vdot", "inner", "outer", "matmul", "tensordot", "einsum", "kron", "cross"),
-    *("convolve", "sum", "prod", "mean", "average", "median", "cumsum", "cumprod", "max", "min"),
-    *("amax", "amin", "argmax", "argmin", "sort", "roll", "flip", "diff", "norm", "size", "ndim"),
+    *("dot", "vdot", "inner", "matmul", "tensordot", "einsum", "kron", "cross"),
+    *("convolve", "average", "median", "cumprod", "max", "min"),
+    *("amax", "amin", "argmax", "argmin", "sort", "roll", "norm", "size", "ndim"),
     *("diag", "trace", "tile", "repeat", "append", "hstack", "any", "all", "isscalar"),
 )
 _RANDOM = ("random", "rng", "normal", "rand", "randn", "uniform")

@@ -22,6 +22,10 @@ _ORDER = (
     "takes (t, y) in SciPy's order, but is called as (y, t, p), as by PyMC's own ODE. Swap its "
     "first two arguments."
 )
+_SYMBOLIC = (
+    "Its arguments are symbolic, so use pytensor.tensor or pm.math functions, not math or NumPy "
+    "ones, and ig.interpolate for a table."
+)
 
 
 class Functions:
@@ -129,20 +133,22 @@ class Functions:
                 return func(*(y, t, p)[-n_arguments:])
         except PythonLogicError as error:
             raise TypeError(f"{what} cannot be traced. {error}") from error
+        except ValueError as error:
+            *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+            if frame.f_globals.get("__name__") in (Names.__module__, "pymc_igsmc.ode.tables"):
+                raise  # it says all that is needed
+            raise ValueError(f"Calling {_lower(what)} failed: {error}. {_SYMBOLIC}") from error
         except TypeError as error:
             if not takes(func, n_arguments):
                 raise TypeError(f"{what} must take the arguments (y, t, p): {error}.") from error
             if traceback.extract_tb(error.__traceback__)[-1].name == "__bool__":
                 raise TypeError(
-                    f"{what} asks whether a symbol is true, as np.where and np.maximum do. Use "
+                    f"{what} asks whether a symbol is true, as np.maximum and np.sign do. Use "
                     "pt.switch(condition, a, b), `&`, `|`, pt.minimum or pt.maximum."
                 ) from error
             if n_arguments == 3 and self._is_in_scipys_order(func, by_names=False):
                 raise TypeError(f"{what} {_ORDER}") from error
-            raise TypeError(
-                f"Calling {_lower(what)} as func(y, t, p) failed: {error}. Its arguments are "
-                "symbolic, so use pytensor.tensor or pm.math functions, not math or NumPy ones."
-            ) from error
+            raise TypeError(f"Calling {_lower(what)} failed: {error}. {_SYMBOLIC}") from error
 
     def _is_in_scipys_order(self, func: Callable[..., Any], by_names: bool) -> bool:
         """Whether it works with its arguments swapped, and, if asked, has names that say so."""
@@ -151,7 +157,7 @@ class Functions:
             warnings.simplefilter("ignore")
             first, second = (x.lower() for x in list(inspect.signature(func).parameters)[:2])
             swapped = first in _TIME_NAMES or second in _STATE_NAMES
-            if by_names and (not swapped or first in _STATE_NAMES or second in _TIME_NAMES):
+            if first in _STATE_NAMES or second in _TIME_NAMES or (by_names and not swapped):
                 return False
             if takes(func, 3):
                 with strict_symbols({y: self.states, p: self.parameters}, follow=False):

@@ -23,6 +23,19 @@ from pymc_igsmc.ode.names import Names
 
 _LIBRARIES = {"pytensor", "pymc", "pymc_igsmc", "numpy", "scipy", *sys.stdlib_module_names}
 _NAMES = "_igsmc_names"
+# NumPy takes a symbol for one opaque object, so that its dot would multiply element by element.
+_TRANSLATED = (
+    np.dot,
+    np.outer,
+    np.where,
+    np.clip,
+    np.sum,
+    np.prod,
+    np.mean,
+    np.cumsum,
+    np.diff,
+    np.concatenate,
+)
 
 
 class PythonLogicError(TypeError):
@@ -72,6 +85,12 @@ def named_array(values: np.ndarray, names: Names) -> np.ndarray:
     return array
 
 
+def _without_objects(value: Any) -> Any:
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return pt.stack(list(value.flat)).reshape(value.shape)
+    return value
+
+
 def _refuse(what: str, instead: str) -> None:
     frame = sys._getframe(2)
     if _is_users(frame):
@@ -105,8 +124,10 @@ def _strict(base: Any) -> type:
         return base.__bool__(self)
 
     def __array_function__(self: Any, function: Any, _: Any, args: tuple, kwargs: dict) -> Any:
-        if function is np.dot:  # NumPy would multiply element by element
-            return pt.dot(*args, **kwargs)
+        if function in _TRANSLATED:
+            return getattr(pt, function.__name__)(*map(_without_objects, args), **kwargs)
+        if function in (np.zeros_like, np.empty_like) and None not in self.type.shape:
+            return np.zeros(self.type.shape, dtype=object)  # to be filled in, entry by entry
         return np.empty(0).__array_function__(function, (np.ndarray,), args, kwargs)
 
     methods = {x.__name__: x for x in (__eq__, __hash__, __bool__, __array_function__)}  # type: ignore[attr-defined]

@@ -114,6 +114,23 @@ def _step_onto(plan: Any, lane: Lane, edge: Lane) -> None:
 
 
 @helper
+def _holds_another(plan: Any, lane: Lane) -> bool:
+    """Whether sliding has stopped the state on a second switch: the same one, written otherwise.
+
+    That one would keep to one side, where it should take its share of the blend.
+    """
+    for edge in range(2 * plan.n_switches):
+        at = edge // 2 * P.SWITCH_SIZE + edge % 2 * P.EDGE_SIZE
+        now, before = shift(lane, plan.at_measured + at), abs(lane[plan.at_inside + at + P.SPEED])
+        flags = integers_at(plan.switches)[edge // 2] & (P.JUMPS | P.FIRES)
+        is_free = flags == P.JUMPS and not lane[plan.at_modes + edge - edge % 2 + 1]
+        on_it = abs(now[P.DISTANCE]) <= now[P.BLUR] + before * slack(plan, lane[P.NOW])
+        if is_free and on_it and abs(now[P.SPEED]) < 1e-9 * before:
+            return True
+    return False
+
+
+@helper
 def cross(plan: Any, lane: Lane, edge: int) -> None:
     """Pass an edge: number 2k is the lower one of switch k, and 2k + 1 its upper one."""
     k, up = edge // 2, edge % 2
@@ -145,7 +162,11 @@ def cross(plan: Any, lane: Lane, edge: int) -> None:
             break
         elif flags & P.SLIDES:  # both sides push towards the edge, unless `settle` finds otherwise
             modes[0], modes[1] = min(before, after), 1.0
+            for i in range(plan.n_switches * P.SWITCH_SIZE):
+                lane[plan.at_inside + i] = lane[plan.at_measured + i]
         else:  # an event has turned the state back
             modes[0] = before
         settle(plan, lane, modes[1] == 0)
+    if modes[1] and _holds_another(plan, lane):
+        lane[P.FAILURE] = P.Status.ENDLESS_EVENTS.value
     carry(plan, lane, -1.0)

@@ -7,11 +7,22 @@ import sys
 import tempfile
 from pathlib import Path
 
-from . import calibration, densities, kernels, report, samplers, scaling, solvers, store
+from . import (
+    calibration,
+    densities,
+    kernels,
+    report,
+    samplers,
+    scaling,
+    solver_growth,
+    solvers,
+    store,
+)
 from .isolation import ROOT
 
 PARTS = {
     "solvers": solvers,
+    "solver_growth": solver_growth,
     "densities": densities,
     "samplers": samplers,
     "scaling": scaling,

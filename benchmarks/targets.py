@@ -4,6 +4,7 @@ import operator
 
 import numpy as np
 
+from . import solver_growth
 from .samplers import ALLOWANCES, SAMPLERS
 from .solvers import DEFAULT_RTOL
 from .summaries import WANTED_ERROR, Fits, Numbers, at_tolerance, of, time_at
@@ -74,6 +75,7 @@ def target_table(results):
     for measure, test, bound, value in (
         *_samplers(results),
         *_solvers(results),
+        *solver_growth.targets(results),
         *_scaling(results),
     ):
         verdict = "met" if TESTS[test](value, bound) else "**missed**"

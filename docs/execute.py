@@ -1,7 +1,11 @@
-"""Run the ```python blocks of the given pages, or of all, each page in a process of its own."""
+"""Run the ```python blocks of the given pages, or of all, each page in a process of its own.
+
+With --update, also show what they print, and copy the figures that they save into the manual.
+"""
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -15,13 +19,15 @@ def code_of(page):
 
 
 def main():
-    pages = [Path(name) for name in sys.argv[1:]] or [
+    update = "--update" in sys.argv
+    pages = [Path(name) for name in sys.argv[1:] if name != "--update"] or [
         DOCS.parent / "README.md",
         *sorted(DOCS.rglob("*.md")),
     ]
     failures = 0
     for page in filter(code_of, pages):
         with tempfile.TemporaryDirectory() as folder:
+            shutil.copytree(DOCS.parent / "examples", Path(folder, "examples"))
             done = subprocess.run(
                 [sys.executable, "-c", code_of(page)],
                 cwd=folder,
@@ -30,6 +36,10 @@ def main():
                 text=True,
                 check=False,
             )
+            if update:
+                print(done.stdout, done.stderr)
+                for figure in Path(folder).glob("*.png"):
+                    shutil.copy(figure, DOCS / "figures")
         print(f"{page.name}: {done.stderr if done.returncode else 'ran'}", flush=True)
         failures += done.returncode != 0
     return failures

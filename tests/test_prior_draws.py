@@ -48,6 +48,7 @@ UNFAITHFUL = {
     "no factor of the scale": lambda: custom(
         lambda value, scale: -((value / scale) ** 2) / 2 - 0.919, pm.LogNormal("scale", 0, 0.4)
     ),
+    "rounded to a bound": lambda: pm.Mixture("x", [0.5, 0.5], pm.Beta.dist(0.02, 0.02, shape=2)),
     "neighbours": lambda: pm.CAR("x", np.zeros(4), sparse.csr_matrix(CHAIN), 0.8, 0.2),
 }
 

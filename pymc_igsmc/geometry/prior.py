@@ -86,9 +86,11 @@ class Prior:
         except NotImplementedError:
             self._replace_undrawable()
             self._take_pilot()
-        self.with_atoms = [rv for rv in model.free_RVs if self._has_atoms(rv)]
+        self.with_atoms: list[Variable] = []
         for rv in model.free_RVs:
-            if rv not in self.with_atoms and (stand_in := self._stand_in_for(rv)) is not None:
+            if self._has_atoms(rv):
+                self.with_atoms.append(rv)
+            elif (stand_in := self._stand_in_for(rv)) is not None:
                 self.stand_ins[rv] = stand_in
                 self._take_pilot()
 
@@ -165,9 +167,12 @@ class Prior:
         if isinstance(op, HurdleRV):
             return True
         draws = np.sort(self.pilot[self.name(rv)], axis=0)
-        return bool(
-            (((draws[1:] == draws[:-1]) & np.isfinite(draws[1:])).mean(axis=0) > 0.01).any()
-        )
+        # Draws that round to a bound, or whose scale may have, are tied without being atoms.
+        if np.isinf(draws).any() or not self.stand_ins.keys().isdisjoint(
+            ancestors(rv.owner.inputs)
+        ):
+            return False
+        return bool(((draws[1:] == draws[:-1]).mean(axis=0) > 0.01).any())
 
     def _stand_in_for(self, rv: Variable) -> StandIn | None:
         """Needed unless the draws follow the density. One that is there is fitted to it."""

@@ -14,10 +14,11 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import pymc_igsmc as ig
 
-from .helpers import draws_of, sample
+from .helpers import assert_moments, draws_of, sample
 from .long_run import DATA, TIMES, build, run, stopping
 
 FIXTURES = Path(__file__).with_name("fixtures")
@@ -191,3 +192,14 @@ def test_a_constraint_that_no_particle_has_met_is_part_of_the_model(
     sample(walled(lambda x: x > 0), 100, checkpoint=tmp_path)
     with pytest.raises(ValueError, match=reason):
         sample(other, 100, checkpoint=tmp_path)
+
+
+def test_a_version_2_checkpoint_resumes(tmp_path):
+    """It holds the first stage of chain 0."""
+    stored = json.loads(np.load(FIXTURES / "checkpoint-v2.npz")["header"].tobytes())
+    shutil.copy(FIXTURES / "checkpoint-v2.npz", tmp_path / "chain-0.npz")
+    idata = sample(walled(lambda x: x > 0), 100, checkpoint=tmp_path)
+    assert stored["format"] == 2
+    assert ig.tidy(idata)["beta"][0, 0] == stored["chain"]["stages"][0]["beta"] < 1
+    half_normal = stats.halfnorm(scale=101**-0.5)
+    assert_moments(draws_of(idata, "x"), half_normal.mean(), half_normal.std())

@@ -55,6 +55,12 @@ LIKELIHOODS = {
 }
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _no_compiler():
+    with pytensor.config.change_flags(cxx=""):
+        yield
+
+
 @st.composite
 def models(draw):
     def pick(options):
@@ -86,7 +92,7 @@ def test_densities_and_gradients_are_pymcs(model):
     ours = CompiledModel(model, **options)
     layout, position = ours.layout, ours.pilot[:7]
     continuous = [x for x in model.value_vars if x.name not in layout.discrete]
-    with model, pytensor.config.change_flags(cxx=""):
+    with model:
         outputs = [model.logp()]
         if not ours.why_no_gradient:
             outputs += pytensor.grad(outputs[0], continuous, disconnected_inputs="ignore")

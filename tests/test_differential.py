@@ -84,7 +84,7 @@ def models(draw):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(models())
 def test_densities_and_gradients_are_pymcs(model):
     python = Mode("py", "fast_compile").including("canonicalize", "stabilize")

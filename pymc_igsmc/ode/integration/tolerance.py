@@ -20,8 +20,8 @@ from pymc_igsmc.ode.integration.lanes import (
 EPSILON = 2.0**-52
 # An input's own size is its unit, down to this.
 SMALLEST_UNIT = 1e-4
-# A spike is a sensitivity this many times its state, per unit. Its peak fades by a share a step.
-_SPIKE, _FADE = 100.0, 0.8
+# A spike is a sensitivity this many times its state, per unit.
+_SPIKE = 100.0
 
 
 @helper
@@ -34,7 +34,7 @@ def error_ratio(
     means the same in any units. A sensitivity's follows its state's, per unit of the inputs.
 
     In a stiff system's sudden transitions a sensitivity spikes, and what is left of it afterwards
-    is a small difference. So its tolerance tightens in a spike, and its peak is soon forgotten.
+    is a small difference. So its tolerance does not grow with a spike, up to a hundredfold.
     """
     size, given = plan.n_states, floats_at(plan.atol)
     peak, unit = shift(clock, plan.at_peak), shift(clock, plan.at_unit)
@@ -53,7 +53,7 @@ def error_ratio(
         first, below = block * size, worst
         top = spread(1e-270) if block else clock[P.NEGLIGIBLE]
         for i in range(first, first + size):
-            peak[i] = larger(peak[i] * _FADE if block and spiky else peak[i], absolute(z[i]))
+            peak[i] = larger(peak[i], absolute(z[i]))
             top = larger(absolute(z1[i]), larger(peak[i], top))  # in this order it ignores NaN
         for state in range(size):
             i = first + state
@@ -63,12 +63,13 @@ def error_ratio(
                 atol[i] = automatic if given[i] < 0 else spread(given[i] + 1e-290)
                 tolerance = scale * plan.rtol + atol[i]
             else:
-                floor = peak[i] * 0.3 + top * 1e-9 + atol[state] * unit[block] * (1 / plan.rtol)
-                tolerance = (scale + floor) * plan.sensitivity_rtol
+                size_of_errors = scale + peak[i] * 0.3
                 if spiky:
                     usual = larger(peak[state], absolute(z1[state])) * unit[block] * _SPIKE
-                    share = larger(smaller(usual * rough_inverse(scale), 1.0), strictest)
-                    tolerance = tolerance * where(unit[block] < 1 / SMALLEST_UNIT, share, 1.0)
+                    capped = smaller(size_of_errors, larger(usual, scale * strictest))
+                    size_of_errors = where(unit[block] < 1 / SMALLEST_UNIT, capped, size_of_errors)
+                floor = top * 1e-9 + atol[state] * unit[block] * (1 / plan.rtol)
+                tolerance = (size_of_errors + floor) * plan.sensitivity_rtol
             tolerance = tolerance + where((peak[i] > 0.0) & settled, 0.0, scale * blur)
             worst = larger(absolute(error[i]) * rough_inverse(tolerance), worst)
         if block:

@@ -22,6 +22,8 @@ EPSILON = 2.0**-52
 SMALLEST_UNIT = 1e-4
 # A spike is a sensitivity this many times its state, per unit.
 _SPIKE = 100.0
+# The stiff method's estimate is this much too high for sensitivities, whose worst sets the step.
+_OVERESTIMATE = 4.0
 
 
 @helper
@@ -65,6 +67,7 @@ def error_ratio(
             else:
                 size_of_errors = scale + peak[i] * 0.3
                 if spiky:
+                    size_of_errors = size_of_errors * _OVERESTIMATE
                     usual = larger(peak[state], absolute(z1[state])) * unit[block] * _SPIKE
                     capped = smaller(size_of_errors, larger(usual, scale * strictest))
                     size_of_errors = where(unit[block] < 1 / SMALLEST_UNIT, capped, size_of_errors)

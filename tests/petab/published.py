@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import yaml
 from pytensor.compile.mode import Mode
 
@@ -34,6 +35,9 @@ LOG_LIKELIHOODS = {
     "Sneyd_PNAS2002": (319.7918, 319.0868),
     "Zheng_PNAS2012": (278.3335, 270.7374),
 }
+# Its solution blows up when a parameter moves by a millionth, and its gradient at the optimum is
+# smaller than the change that the default tolerance makes.
+ILL_CONDITIONED = "Crauste_CellSystems2017"
 
 
 def conformance(path):
@@ -77,24 +81,25 @@ def published(path):
         yield label, abs(problem.log_likelihood(point) - right), max(0.02, 1e-4 * abs(right))
 
     inside = off_bounds(list(point.values()), lower, upper)
-    gradient = evaluate_by_logarithm(ig.Geometry(problem.model), list(point), inside)[1]
     exact = ig.read_petab(path, rtol=1e-12, max_steps=10**6)
+    problem, step = (exact, 2e-10) if path.stem == ILL_CONDITIONED else (problem, 1e-6)
+    gradient = evaluate_by_logarithm(problem, ig.Geometry(problem.model), inside)[1]
     above, below = (
         np.array([exact.log_likelihood(dict(zip(point, x, strict=True))) for x in points])
-        for points in inside * (1 + np.multiply.outer([1e-6, -1e-6], np.eye(len(inside))))
+        for points in inside * (1 + np.multiply.outer([step, -step], np.eye(len(inside))))
     )
-    differences = (above - below) / 2e-6
+    differences = (above - below) / (2 * step)
     yield "gradient", np.max(np.abs(gradient - differences)) / np.max(np.abs(differences)), 1e-3
 
 
-def evaluate_by_logarithm(geometry, names, values):
+def evaluate_by_logarithm(problem, geometry, values):
     """The log likelihood, and its gradient along the logarithm of each parameter."""
-    below, position, above = (
-        geometry.position(dict(zip(names, values.T * (1 + step), strict=True)))
-        for step in (-1e-7, 0, 1e-7)
-    )
+    position = geometry.position(dict(zip(problem.nominal, values.T, strict=True)))
+    transforms = [problem.model.rvs_to_transforms[rv] for rv in problem.model.free_RVs]
+    logs = [x.log_jac_det(pt.as_tensor(z)) for x, z in zip(transforms, position.T, strict=True)]
+    jacobian = np.exp(pt.stack(logs, axis=-1).eval(mode=Mode("py", None)))
     found = geometry.evaluate(position)
-    return found.log_likelihood, found.likelihood_gradient * (above - below) / 2e-7
+    return found.log_likelihood, found.likelihood_gradient * values / jacobian
 
 
 def passes(check, path):

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.compile.mode import Mode
@@ -18,6 +19,13 @@ COLUMNS = {
     1: "objectivePriorType | objectivePriorParameters | parameterScale",
     2: "priorDistribution | priorParameters",
 }
+
+
+@pytest.fixture
+def uncompiled():
+    """PyMC compiles the graph inside a distribution in the default mode, whatever the outer one."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        yield
 
 
 def log_laplace(mu, b):
@@ -51,7 +59,7 @@ def log_laplace(mu, b):
         (2, "rayleigh | 3", 9, "inf", stats.rayleigh(scale=3)),
     ],
 )
-def test_priors(tmp_path, version, cells, lower, upper, right):
+def test_priors(tmp_path, uncompiled, version, cells, lower, upper, right):
     table = f"parameterId | lowerBound | upperBound | estimate | {COLUMNS[version]}"
     path = write(tmp_path, version, parameter=f"{table} \n k | {lower} | {upper} | 1 | {cells}")
     model = read_petab(path).model
@@ -98,7 +106,7 @@ def test_a_log_uniform_prior_is_logistic_in_its_coordinate(tmp_path):
         ),
     ],
 )
-def test_noise(tmp_path, cells, right, information):
+def test_noise(tmp_path, uncompiled, cells, right, information):
     header = (
         "observableId|observableFormula|noiseFormula|noiseDistribution|observableTransformation"
     )
@@ -132,8 +140,8 @@ def test_a_fit_has_the_right_evidence_and_works_with_the_other_tools(tmp_path):
             1000, kernel=ig.MMALAKernel, chains=2, cores=1, random_seed=0, progressbar=False
         )
         predicted = pm.sample_posterior_predictive(idata, random_seed=0, progressbar=False)
-    # Over 20 seeds, these two have standard deviations of 0.004 and 0.0013.
     assert ig.evidence(idata).log_evidence == pytest.approx(math.log(evidence), abs=0.03)
+    # The posterior's sd is 0.048, so that of the mean of 2,000 independent draws is 0.0011.
     assert float(idata.posterior["k"].mean()) == pytest.approx(mean, abs=0.007)
     assert predicted.posterior_predictive["a"].shape == (2, 1000, 2)
     assert ig.identifiability(idata, problem.model).table["verdict"].tolist() == ["constrained"]

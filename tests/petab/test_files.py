@@ -99,6 +99,10 @@ def test_what_would_silently_have_no_effect_gets_a_warning(tmp_path):
     edit(tmp_path / "parameters.tsv", "k\t", "suply\t")
     with pytest.warns(UserWarning, match="row 2: .*'suply' is used neither.*'supply'"):
         read_petab(path)
+    edit(tmp_path / "parameters.tsv", "suply", "draw")
+    edit(tmp_path / "observables.tsv", "\tA\t", "\tdraw * A\t")
+    with pytest.warns(UserWarning, match="row 2: PyMC keeps the name 'draw'"):
+        read_petab(path)
     table = "parameterId|lowerBound|upperBound|estimate|parameterScale \n k|1|2|true|log10"
     with pytest.warns(UserWarning, match="parameterScale has no meaning in format 2"):
         read_petab(write(tmp_path, 2, parameter=table))
@@ -186,10 +190,22 @@ CHAIN = "parameter x0 Value=1 \n" + "".join(
             f"{'<apply><minus/>' * 50_000}<cn>1</cn>{'</apply>' * 50_000}",
         ),
         ("model.xml", "<ci> k </ci>", "<ci> k </ci>" * 100_000),
+        ("conditions.tsv", "conditionId", "conditionId" + "\tx" * limits.COLUMNS),
         ("model.xml", "</sbml>", "</sbml>" + " " * limits.FILE_BYTES),
         ("problem.yaml", "problems:", f"x: {'[' * 5000}{']' * 5000}\nproblems:"),
     ],
-    ids=["brackets", "signs", "powers", "length", "rows", "elements", "operands", "bytes", "yaml"],
+    ids=[
+        "brackets",
+        "signs",
+        "powers",
+        "length",
+        "rows",
+        "elements",
+        "operands",
+        "columns",
+        "bytes",
+        "yaml",
+    ],
 )
 def test_limits(tmp_path, file, old, new):
     path = write(tmp_path)

@@ -157,6 +157,12 @@ def test_what_cannot_be_simulated_is_refused_by_name(tmp_path, addition, message
         observing(tmp_path, sbml(DECAY + addition, (3, 1)), ["A"], [1])
 
 
+def test_a_species_with_no_initial_value_starts_at_zero_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="'B' has no value, so it starts at 0"):
+        found = simulated(tmp_path, DECAY + "species B \n reaction r: -> B; 1", ["B"], [2])
+    assert_close(found, [[2]])
+
+
 def test_a_required_package_is_refused_and_a_constraint_is_mentioned(tmp_path):
     package = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1"'
     text = sbml(DECAY, (3, 1)).replace("<sbml ", f'<sbml {package} comp:required="true" ')

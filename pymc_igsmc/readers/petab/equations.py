@@ -66,7 +66,7 @@ class Equations:
                 moment = partial(self._condition, when)
             listed.append(ig.Event(moment, partial(self._evaluate, changes)))
         func = partial(self._evaluate, self._rates)
-        names = {"states": self.states, "parameters": list(self.columns)}
+        names: dict[str, Any] = {"states": self.states, "parameters": list(self.columns)}
         return ig.ODE(func, times, events=listed, **names, **options)
 
     def _evaluate(self, formulas: Mapping[str, Expr], y: Any, t: Any, p: Any) -> dict[str, Any]:

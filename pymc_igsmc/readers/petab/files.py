@@ -19,6 +19,7 @@ _MARKS = {
 }
 _REMOTE = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://|[\\/]{2}")
 _TABLES = ("parameter", "observable", "measurement", "condition", "experiment", "mapping")
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u200b": None, "\ufeff": None})
 _EMPTY = ("", "null", "~")
 
 
@@ -51,7 +52,7 @@ def read_text(path: Path, limit: int = limits.FILE_BYTES) -> str:
             f"{path} is not a text file. If it is a workbook or an archive, save or unpack it as "
             "plain text."
         )
-    return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\x1a")
+    return re.sub(r"\r+\n|\r", "\n", text.translate(_TYPOGRAPHY)).rstrip("\x1a")
 
 
 def local_path(location: str, folder: Path, source: str) -> Path:

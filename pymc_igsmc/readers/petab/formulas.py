@@ -10,7 +10,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from antlr4 import CommonTokenStream, InputStream, PredictionMode
+from antlr4 import CommonTokenStream, InputStream, PredictionMode, Token
+from antlr4.error.ErrorListener import ErrorListener
 from petab.v1.math import sympify
 
 from pymc_igsmc.readers.petab import functions, limits
@@ -47,7 +48,9 @@ def formula(row: Row, column: str) -> Expr:
     try:
         return parse(row.required(column))
     except SyntaxError as error:
-        raise row.error(column, f"is not a formula: {error}") from None
+        has_commas = to_number(row.cells[column].replace(",", "")) is not None
+        hint = " Write numbers with a decimal point and no commas." * has_commas
+        raise row.error(column, f"is not a formula: {error}{hint}") from None
 
 
 def parse(text: str) -> Expr:
@@ -66,13 +69,20 @@ def parse(text: str) -> Expr:
     parser._interp.predictionMode = PredictionMode.SLL
     for stage in (lexer, parser):
         stage.removeErrorListeners()
-        stage.addErrorListener(sympify.MathErrorListener())
+        stage.addErrorListener(_Refusal())
     try:
         return as_number(_translate(parser.petabExpression().getChild(0)))
     except RecursionError:
         raise too_deep from None
     except ValueError as error:
-        raise SyntaxError(f"{str(error).split(' expecting ')[0][:200].rstrip('.')}.") from None
+        raise SyntaxError(str(error)) from None
+
+
+class _Refusal(ErrorListener):
+    def syntaxError(self, _: Any, token: Any, line: int, column: int, *__: Any) -> None:
+        if token is not None and token.type == Token.EOF:
+            raise SyntaxError("it ends too soon.")
+        raise SyntaxError(f"it cannot be read from character {column + 1} on.")
 
 
 def _translate(node: Any) -> Expr:

@@ -13,14 +13,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable, _support_point
-from pymc.distributions.transforms import Interval, _default_transform
-from pymc.logprob.abstract import _logprob
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.distributions.transforms import Interval
 from pymc.logprob.transforms import Transform
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 from scipy import stats
+
+from pymc_igsmc.internals import default_transform, logprob, support_point
 
 _LOG_2PI = math.log(2 * math.pi)
 # A bound this many interquartile ranges away would only cost the transform its precision.
@@ -172,6 +173,7 @@ class LogInterval(Transform):
 
 class PriorRV(SymbolicRandomVariable):
     extended_signature = "[rng],[size]->[rng],()"
+    draws_follow_density = True  # which spares the sampler its statistical test of that
     prior: Prior
 
     @classmethod
@@ -198,17 +200,17 @@ class BoundedPrior(Continuous):
         return super().dist([prior], **kwargs)
 
 
-@_logprob.register(PriorRV)
+@logprob.register(PriorRV)
 def _log_density(op: PriorRV, values: list[TensorVariable], *_: Any, **__: Any) -> TensorVariable:
     return op.prior.log_density(*values)
 
 
-@_default_transform.register(PriorRV)
+@default_transform.register(PriorRV)
 def _transform(op: PriorRV, rv: TensorVariable) -> Transform | None:
     return op.prior.transform()
 
 
-@_support_point.register(PriorRV)
+@support_point.register(PriorRV)
 def _first_point(op: PriorRV, rv: TensorVariable, *_: Any) -> TensorVariable:
     prior = op.prior
     start = prior.start if prior.lower < prior.start < prior.upper else prior.quantile(0.5)

@@ -47,6 +47,13 @@ class PetabProblem:
         self.measurements = as_table(contents.measurements)
         self._compiled: tuple[dict[str, float], Callable] | None = None
 
+        for key in [*self._estimated, *contents.observables]:
+            if key in ("chain", "draw") or pm.util.is_transformed_name(key):
+                warnings.warn(
+                    f"{(parameters.get(key) or contents.observables[key]).row.place}: PyMC keeps "
+                    f"the name '{key}' for itself, and leaves it out of results. Rename it.",
+                    stacklevel=3,
+                )
         with pm.Model(model=None) as self.model:
             variables = {key: BoundedPrior(key, parameters[key].prior) for key in self._estimated}
             predictions = predict(contents, contents.measurements, self._fixed | variables, options)

@@ -97,7 +97,7 @@ def _check_noise(
     own = {x: columns[x] for x in walk([noise]) if x in columns}
     numeric = {k: np.array([x.value if x.op == "number" else np.nan for x in own[k]]) for k in own}
     scales = np.broadcast_to(evaluate([noise], dict(numeric))[0], len(measurements))
-    for i in np.flatnonzero(scales <= 0):
+    for i in np.flatnonzero(scales <= 0).tolist():
         if not any(np.isnan(column[i]) for column in numeric.values()):
             place = measurements[i].row.place
             raise row.error("noiseFormula", f"is {scales[i]:g} for {place}, but must be positive.")
@@ -128,9 +128,9 @@ def _solve(schedule: Schedule, tensors: Tensors, options: Mapping[str, Any]) -> 
         times = [sorted({x.value[1] for x in run.wanted}) for run in batch]
         starts = [run.start for run in batch]
         ode = equations.ode(times, t0=starts[0] if len(set(starts)) == 1 else starts, **options)
-        y0 = {key: tensors([run.values.get(key, ZERO) for run in batch]) for key in index}
-        theta = {key: tensors([x[run] for run in batch]) for key, x in equations.columns.items()}
-        solution = ode(y0, theta)
+        y0 = [[run.values.get(key, ZERO) for run in batch] for key in index]
+        theta = [[column[run] for run in batch] for column in equations.columns.values()]
+        solution = ode(tensors.matrix(y0), tensors.matrix(theta))
 
         leaves: list[Expr] = []
         places = []

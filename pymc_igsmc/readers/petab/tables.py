@@ -16,7 +16,6 @@ from pymc_igsmc.readers.petab.files import read_text
 IDENTIFIER = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf)", re.ASCII | re.IGNORECASE)
 _BLANK = ("", "nan", "na", "n/a", "#n/a", "<na>", "null", "none")
-_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u200b": None})
 
 
 def to_number(text: str) -> float | None:
@@ -119,6 +118,8 @@ def read_rows(
                     f"{path}, row {line}: the cell {stray[0][:80]!r} is in a column that has no "
                     "name in the header. Look for a stray tab."
                 )
+            if len(rows) * len(header) > limits.CELLS:
+                raise ValueError(f"{path} is over the limit of {limits.CELLS:,} cells.")
             cells += [""] * (len(header) - len(cells))
             rows.append(Row(path, line, {k: x for k, x in zip(header, cells, strict=False) if k}))
         if len(rows) > limits.ROWS:
@@ -132,7 +133,7 @@ def _plain(word: str) -> str:
 
 def _lines(path: Path, column: str) -> Iterator[tuple[int, list[str]]]:
     """The rows that are not empty. A header with no tab may have commas or semicolons instead."""
-    text = read_text(path).translate(_TYPOGRAPHY)
+    text = read_text(path)
     if text.rstrip().count("\n") > limits.ROWS:
         raise ValueError(f"{path} is over the limit of {limits.ROWS:,} rows.")
     header = next((line for line in text.split("\n") if column.lower() in line.lower()), "")
@@ -141,6 +142,8 @@ def _lines(path: Path, column: str) -> Iterator[tuple[int, list[str]]]:
     line = 1
     try:
         for cells in reader:
+            if len(cells) > limits.COLUMNS:
+                raise csv.Error(f"it is over the limit of {limits.COLUMNS:,} columns")
             if any("\n" in cell and delimiter in cell for cell in cells):
                 raise csv.Error("a quotation mark opens a cell and does not close it")
             if any(cells := [cell.strip() for cell in cells]):

@@ -3,6 +3,7 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,15 @@ class Tensors:
                 self._scalar(items[0]) if len(set(items)) == 1 else self._mix(items)
             )
         return self._vectors[items]
+
+    def matrix(self, columns: Sequence[Sequence[Expr]]) -> Any:
+        """Columns of numbers are kept apart, so that the solver sees they need no derivatives."""
+        blocks = []
+        for _, block in groupby(columns, lambda column: all(x.op == "number" for x in column)):
+            rows = list(zip(*block, strict=True))
+            flat, shape = self([x for row in rows for x in row]), (len(rows), len(rows[0]))
+            blocks.append(flat.reshape(shape) if flat.ndim else np.ones(shape) * flat)
+        return pt.concatenate(blocks, axis=-1) if blocks else np.zeros(0)
 
     def _scalar(self, item: Expr) -> Any:
         for x in walk([item], self._scalars):

@@ -1,27 +1,72 @@
 """Whether a run moves a population's subjects one by one."""
 
-from typing import Any, Protocol
+import logging
+import os
+import weakref
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from pymc_igsmc.geometry.compiler import CompiledModel
-from pymc_igsmc.geometry.evaluator import Evaluator
-from pymc_igsmc.smc.chain import Chain
 from pymc_igsmc.smc.settings import Settings
+from pymc_igsmc.smc.subjects.chain import SubjectChain
+from pymc_igsmc.smc.subjects.grouping import SubjectsInteract as SubjectsInteract
 from pymc_igsmc.smc.target import Target
+from pymc_igsmc.subjects.evaluator import SubjectEvaluator
+from pymc_igsmc.subjects.programs import subject_evaluator
+
+logger = logging.getLogger("pymc.igsmc")
+
+_LEAST_SUBJECTS, _LEAST_DRAWS = 5, 100
+# With fewer parameters of the subjects' own, moving all at once is as quick.
+_LEAST_OWN = 20
+
+_found: "weakref.WeakKeyDictionary[CompiledModel, SubjectEvaluator | None]"
+_found = weakref.WeakKeyDictionary()
 
 
-class SubjectsInteract(Exception):
-    """The subjects proved not to be independent given the shared parameters."""
+@dataclass(frozen=True)
+class SubjectPlan:
+    evaluator: SubjectEvaluator
 
-
-class SubjectPlan(Protocol):
-    evaluator: Evaluator
-
-    def chain(self, target: Target, settings: Settings, rng: np.random.Generator) -> Chain: ...
+    def chain(self, target: Target, settings: Settings, rng: np.random.Generator) -> SubjectChain:
+        return SubjectChain(target, settings, self.evaluator.grouping, rng)
 
 
 def plan_subjects(
     compiled: CompiledModel, settings: Settings, prior_term: str, checkpoint: Any
 ) -> SubjectPlan | None:
-    return None
+    """None if the options or a checkpoint ask for other moves, or the model has no subjects."""
+    if settings.against_search or settings.search or prior_term != "spread":
+        return None
+    if settings.draws < _LEAST_DRAWS or compiled.layout.size <= _LEAST_OWN:
+        return None
+    if _holds_plain_run(checkpoint):
+        return None
+    if compiled not in _found:
+        try:
+            _found[compiled] = subject_evaluator(compiled, _LEAST_SUBJECTS)
+        except Exception as error:  # an op may refuse the points or the derivatives that we try
+            logger.debug(f"Looking for subjects failed: {error!r}")
+            _found[compiled] = None
+    evaluator = _found[compiled]
+    if evaluator is None or evaluator.grouping.sizes.sum() < _LEAST_OWN:
+        return None
+    grouping = evaluator.grouping
+    logger.info(
+        f"Moving {len(grouping.own)} subjects one by one, since they are independent given "
+        f"{len(grouping.shared)} shared parameters."
+    )
+    return SubjectPlan(evaluator)
+
+
+def _holds_plain_run(checkpoint: Any) -> bool:
+    """A run goes on with the moves that it began with."""
+    from pymc_igsmc.sampling.checkpoints import read_checkpoint  # which imports this module
+
+    if not isinstance(checkpoint, str | os.PathLike):
+        return False
+    paths = sorted(Path(checkpoint).glob("chain-*.npz"))
+    return any("subjects" not in read_checkpoint(path).header["chain"] for path in paths)

@@ -1,0 +1,1 @@
+"""SMC for subjects that are independent given some shared parameters. Arrays only."""

@@ -1,0 +1,135 @@
+"""A normal approximation of each subject's parameters, as a function of the shared ones."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from pymc_igsmc.smc import linalg
+from pymc_igsmc.smc.population import Detail
+from pymc_igsmc.smc.subjects.grouping import Grouping
+from pymc_igsmc.smc.target import Target
+
+_MOST_ITERATIONS = 4
+# Scoring ends when its steps are this short, in squared standard deviations: mean and most.
+_USUAL_STEP, _LONGEST_STEP = 1.0, 9.0
+# No step goes further than to the prior's mean and then so many of its standard deviations.
+_REACH = 2.5
+
+
+@dataclass
+class Normals:
+    """One for each particle and subject. ``factor`` is the lower factor of the precision."""
+
+    mean: np.ndarray
+    factor: np.ndarray
+    log_determinant: np.ndarray
+
+    @classmethod
+    def of(cls, mean: np.ndarray, precision: np.ndarray) -> "Normals":
+        factor, logs = linalg.cholesky(precision.reshape(-1, *precision.shape[-2:]))
+        return cls(mean, factor.reshape(precision.shape), logs.reshape(mean.shape[:-1]))
+
+    @classmethod
+    def at_peak(cls, point: np.ndarray, gradient: np.ndarray, precision: np.ndarray) -> "Normals":
+        """Those with this gradient of the log density at the point."""
+        normals = cls.of(point, precision)
+        normals.mean = normals.place(normals._solve(gradient, transposed=False))
+        return normals
+
+    @classmethod
+    def stack(cls, parts: list["Normals"]) -> "Normals":
+        return cls(*(np.stack([getattr(x, field.name) for x in parts]) for field in fields(cls)))
+
+    def _solve(self, vectors: np.ndarray, transposed: bool) -> np.ndarray:
+        width = vectors.shape[-1]
+        factors = np.broadcast_to(self.factor, (*vectors.shape, width)).reshape(-1, width, width)
+        factors = np.require(factors, float, ["C", "W"])
+        return linalg.solve(factors, vectors.reshape(-1, width), transposed).reshape(vectors.shape)
+
+    def place(self, standard: np.ndarray) -> np.ndarray:
+        return self.mean + self._solve(standard, transposed=True)
+
+    def standardise(self, points: np.ndarray) -> np.ndarray:
+        return np.einsum("...ij,...i->...j", self.factor, points - self.mean)
+
+    def __getitem__(self, index: Any) -> "Normals":
+        return Normals(self.mean[index], self.factor[index], self.log_determinant[index])
+
+    def __setitem__(self, index: Any, other: "Normals") -> None:
+        self.mean[index], self.factor[index] = other.mean, other.factor
+        self.log_determinant[index] = other.log_determinant
+
+
+@dataclass
+class Conditionals:
+    """Each subject's tempered posterior and prior, given a particle's shared parameters."""
+
+    posterior: Normals
+    prior: Normals
+
+    def __getitem__(self, index: Any) -> "Conditionals":
+        return Conditionals(self.posterior[index], self.prior[index])
+
+    def __setitem__(self, index: Any, other: "Conditionals") -> None:
+        self.posterior[index], self.prior[index] = other.posterior, other.prior
+
+
+class Approximation:
+    """Fisher scoring, from a guess that is linear in the shared parameters.
+
+    The guess is fitted to ``anchors``, which are near each subject's peak for the rows of
+    ``shared``. The result depends on nothing but the shared parameters that it is asked for, so
+    the moves and the integrals that use it are exact however rough it is.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        grouping: Grouping,
+        beta: float,
+        shared: np.ndarray,
+        anchors: np.ndarray,
+    ) -> None:
+        self.target, self.grouping, self.beta = target, grouping, beta
+        self._centre, self._scale = shared.mean(axis=0), shared.std(axis=0) + 1e-100
+        self._level = anchors.mean(axis=0)
+        x = self._features(shared)
+        gram = x.T @ x + 1e-4 * len(x) * np.eye(x.shape[1])
+        self._slopes = np.linalg.solve(gram, x.T @ (anchors - self._level).reshape(len(x), -1))
+
+    def _features(self, shared: np.ndarray) -> np.ndarray:
+        return np.clip((shared - self._centre) / self._scale, -5, 5)
+
+    def __call__(self, shared: np.ndarray) -> Conditionals:
+        guess = (self._features(shared) @ self._slopes).reshape(-1, *self._level.shape)
+        point, rows = self._level + guess, np.arange(len(shared))
+        height, best = self._score(shared, point)
+        for _ in range(_MOST_ITERATIONS - 1):
+            steps = linalg.squared_norm(best.posterior[rows].standardise(point[rows]))
+            rows = rows[(steps.mean(axis=1) > _USUAL_STEP) | (steps.max(axis=1) > _LONGEST_STEP)]
+            if not len(rows):
+                break
+            tried = best.posterior.mean[rows]
+            new_height, new = self._score(shared[rows], tried)
+            best.posterior.mean[rows] = 0.7 * point[rows] + 0.3 * tried
+            better = np.nonzero(new_height >= height[rows])
+            at = rows[better[0]], better[1]
+            point[at], height[at], best[at] = tried[better], new_height[better], new[better]
+        return best
+
+    def _score(self, shared: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, Conditionals]:
+        """Each subject's log density at the point, and the normals of one step from there."""
+        found = self.target(self.grouping.position(shared, point), Detail.METRIC).fields
+        height, gradient, metric = (
+            found[name][:, 0] + self.beta * found[name][:, 1]
+            for name in ("parts", "own_gradient", "own_metric")
+        )
+        prior = Normals.at_peak(point, found["own_gradient"][:, 0], found["own_metric"][:, 0])
+        posterior = Normals.at_peak(point, gradient, metric)
+        start = prior.standardise(point)
+        length = np.sqrt(linalg.squared_norm(prior.standardise(posterior.mean) - start))
+        share = np.minimum((_REACH + np.sqrt(linalg.squared_norm(start))) / (length + 1e-100), 1)
+        step = np.nan_to_num(share[..., None] * (posterior.mean - point), posinf=0, neginf=0)
+        posterior.mean = point + step
+        return height[:, :-1], Conditionals(posterior, prior)

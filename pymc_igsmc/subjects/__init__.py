@@ -1,0 +1,1 @@
+"""Finding the subjects of a population in a model, and evaluating it subject by subject."""

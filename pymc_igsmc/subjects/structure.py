@@ -68,7 +68,7 @@ def _touches(summands: Summands, point: np.ndarray, nudges: np.ndarray) -> spars
     for start in range(0, size, step):
         moved = point + nudges * np.eye(min(step, size - start), size, start)
         changed = _changed(summands, point, moved)
-        n_wide += np.count_nonzero(changed.mean(axis=1) > 0.5)
+        n_wide += int(np.count_nonzero(changed.mean(axis=1) > 0.5))
         if n_wide > MOST_SHARED:
             return None
         blocks.append(sparse.csr_array(changed))
@@ -91,7 +91,7 @@ def _best_grouping(touches: sparse.csr_array, variables: Sequence[slice]) -> Gro
     filled = [at for at in variables if at.stop > at.start]
     ordered = sorted(filled, key=lambda at: (at.stop - at.start, -reach[at].mean()))
     n_candidates = np.searchsorted(np.cumsum([x.stop - x.start for x in ordered]), 2 * MOST_SHARED)
-    counts = range(min(n_candidates + 1, len(ordered)))
+    counts = range(min(int(n_candidates) + 1, len(ordered)))
     chosen = ordered[: min(counts, key=lambda count: split(ordered[:count])[0])]
     best = split(chosen)
     for at in chosen[::-1]:

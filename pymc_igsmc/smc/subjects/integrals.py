@@ -50,7 +50,7 @@ class Integrals:
         if own is not None:
             terms, noises = proposal.log_terms(own), proposal.noises(own)
             source = (terms + rng.gumbel(size=terms.shape)).argmax(axis=0)[..., None]
-        total, rest = np.full((len(shared), len(grouping.own)), -np.inf), None
+        total, rest = np.full((len(shared), len(grouping.own)), -np.inf), np.empty(0)
         for component, count in enumerate(self._counts):
             for pair in range(count):
                 noise = grouping.noise(len(shared), rng)
@@ -59,7 +59,7 @@ class Integrals:
                 for drawn in (proposal.place(component, x) for x in (noise, -noise)):
                     found = target(grouping.position(shared, drawn), Detail.VALUE)
                     parts = found.fields["parts"].sum(axis=1)
-                    rest = parts[:, -1] if rest is None else rest
+                    rest = rest if len(rest) else parts[:, -1]
                     require_same(rest, parts[:, -1])
                     weights = parts[:, :-1] - proposal.log_density(drawn)
                     total = np.logaddexp(total, np.where(weights < np.inf, weights, -np.inf))

@@ -67,6 +67,7 @@ class Prepared:
             "watch": bool(watched) and entries.watcher().address,
             "records": self._keep(schedule.records, float),
             "first_record": self._keep(schedule.first_record),
+            "starts": self._keep(schedule.starts, float),
             "doses": self._keep(schedule.doses, float),
             "switches": self._keep(flags),
             "tallies": self._keep(
@@ -87,7 +88,6 @@ class Prepared:
             "factor_columns": self._keep(sparsity.columns),
             "factor_pivots": self._keep(sparsity.pivots),
             "factor_sources": self._keep(sparsity.sources),
-            "t0": schedule.t0,
             "grain": schedule.grain,
             "rtol": solver.rtol,
             "sensitivity_rtol": solver.sensitivity_rtol,

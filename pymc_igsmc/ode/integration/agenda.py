@@ -14,7 +14,7 @@ from pymc_igsmc.ode.integration.dosing import (
     remove,
     set_delays,
 )
-from pymc_igsmc.ode.integration.jumps import carry, evaluate, fire, note_delays, set_time
+from pymc_igsmc.ode.integration.jumps import carry, fire, note_delays, set_time
 from pymc_igsmc.ode.integration.lanes import Lane, floats_at, helper, inlined, integers_at, shift
 from pymc_igsmc.ode.integration.steady import approach_rest, begin_history, end_round
 from pymc_igsmc.ode.integration.stops import aim, observe, slack, start_afresh
@@ -41,9 +41,7 @@ def _await_delayed(plan: Any, lane: Lane, earliest: float) -> int:
 
 @inlined
 def _begin(plan: Any, lane: Lane) -> None:
-    for order in range(min(plan.order, 1), plan.order + 1 if plan.n_formulas else 0):
-        evaluate(plan, lane, plan.formula_calls, order, plan.at_formulas)
-    set_time(plan, lane, plan.t0 + formula(plan, lane, plan.start_delay, P.FIRST))
+    set_time(plan, lane, lane[P.NOW] + formula(plan, lane, plan.start_delay, P.FIRST))
     lane[P.NEXT_RECORD] = _await_delayed(plan, lane, -math.inf)
     if not math.isfinite(lane[P.NOW]):
         lane[P.FAILURE] = P.Status.NOT_FINITE.value

@@ -120,16 +120,21 @@ def begin_train(plan: Any, lane: Lane, number: int, earlier: float) -> None:
 
 
 @helper
+def inject(plan: Any, lane: Lane, dose: Pointer) -> None:
+    z = shift(lane, plan.at_z + int(dose[P.INTO]))
+    for block in range(plan.n_blocks):
+        z[block * plan.n_states] += quantity(plan, lane, dose, P.AMOUNT, block)
+    if not math.isfinite(z[0]):
+        lane[P.FAILURE] = P.Status.NOT_FINITE.value
+
+
+@helper
 def give(plan: Any, lane: Lane, number: int, phase: int, repeat: float, limit: float) -> None:
     """Start or finish one repeat."""
-    dose, z = dose_of(plan, number), shift(lane, plan.at_z)
+    dose = dose_of(plan, number)
     if dose[P.DURATION] and _is_infused(plan, lane, number):
         infuse(plan, lane, dose, 1.0 if phase == P.START else -1.0)
     else:
-        for block in range(plan.n_blocks):
-            at = block * plan.n_states + int(dose[P.INTO])
-            z[at] += quantity(plan, lane, dose, P.AMOUNT, block)
-        if not math.isfinite(z[int(dose[P.INTO])]):
-            lane[P.FAILURE] = P.Status.NOT_FINITE.value
+        inject(plan, lane, dose)
     if repeat + 1 < limit:
         push(plan, lane, number, phase, repeat + 1, limit)

@@ -1,8 +1,8 @@
 """The adaptive integrator that all models share.
 
 Each lane has its own particle, time and step, and takes the next particle when its own ends.
-Anything but observations and breakpoints is left to two hooks, `agenda.attend` and `roots.watch`,
-which are only compiled once a model needs them.
+Anything but observations, breakpoints and single boluses is left to two hooks, `agenda.attend` and
+`roots.watch`. They take twice as long a stop, and are only compiled once a model needs them.
 """
 
 import math
@@ -12,6 +12,8 @@ import numba
 import numpy as np
 
 from pymc_igsmc.ode.integration import plan as P
+from pymc_igsmc.ode.integration.dosing import dose_of, inject
+from pymc_igsmc.ode.integration.jumps import evaluate
 from pymc_igsmc.ode.integration.lanes import (
     ALIGNMENT,
     LANES,
@@ -59,7 +61,8 @@ def _load(plan: Any, lane: Lane, row: int, inputs: Pointer, out: Pointer, n_time
             if block_directions[at] >= 0:
                 product *= max(abs(inputs[directions[block_directions[at]]]), SMALLEST_UNIT)
         lane[plan.at_unit + block] = 1 / product
-    first_record = shift(integers_at(plan.first_record), row % plan.n_subjects)
+    subject = row % plan.n_subjects
+    first_record = shift(integers_at(plan.first_record), subject)
     lane[P.NEXT_RECORD], lane[P.LAST_RECORD] = first_record[0], first_record[1]
     if plan.n_times:
         lane[P.END] = floats_at(plan.records)[(first_record[1] - 1) * P.RECORD_SIZE + P.WHEN]
@@ -71,12 +74,15 @@ def _load(plan: Any, lane: Lane, row: int, inputs: Pointer, out: Pointer, n_time
     for i in range(size):
         lane[P.NEGLIGIBLE] = 1e-270 if inputs[i] else lane[P.NEGLIGIBLE]
     lane[P.INPUTS], lane[P.OUT] = address_of(inputs), address_of(out)
-    lane[P.NOW], lane[P.SINCE], lane[P.AIM] = plan.t0, plan.t0, math.inf
+    lane[P.NOW] = lane[P.SINCE] = floats_at(plan.starts)[subject]
+    lane[P.AIM] = math.inf
+    for order in range(min(plan.order, 1), plan.order + 1 if plan.n_formulas else 0):
+        evaluate(plan, lane, plan.formula_calls, order, plan.at_formulas)
 
 
 @helper
 def _pass_stops(plan: Any, lane: Lane) -> int:
-    """The whole of `agenda.attend` for a schedule of observations and breakpoints."""
+    """The whole of `agenda.attend` for observations, breakpoints and single boluses."""
     code, due = P.RUNNING, lane[P.NOW] + slack(plan, lane[P.NOW])
     for at in range(int(lane[P.NEXT_RECORD]), int(lane[P.LAST_RECORD])):
         record = shift(floats_at(plan.records), at * P.RECORD_SIZE)
@@ -87,8 +93,10 @@ def _pass_stops(plan: Any, lane: Lane) -> int:
         if record[P.KIND] == P.OBSERVE:
             observe(plan, lane, int(record[P.TARGET]))
         else:
-            code = P.RESTARTED
-    return P.Status.SUCCESS.value
+            code, lane[P.SINCE] = P.RESTARTED, lane[P.NOW]
+        if record[P.KIND] == P.DOSE:
+            inject(plan, lane, dose_of(plan, at))
+    return int(lane[P.FAILURE])
 
 
 @helper

@@ -128,6 +128,7 @@ _ADDRESSES = (
     "watch",
     "records",
     "first_record",  # by subject
+    "starts",  # by subject: t0
     "doses",
     "switches",  # their flags
     "tallies",  # by state: whether it only adds up what the others do
@@ -179,5 +180,5 @@ PARTS = (
 )
 PLAN = np.dtype(
     [(name, np.int64) for name in (*_COUNTS, *_ADDRESSES, *(f"at_{part}" for part in PARTS))]
-    + [(name, np.float64) for name in ("t0", "grain", "rtol", "sensitivity_rtol")]
+    + [(name, np.float64) for name in ("grain", "rtol", "sensitivity_rtol")]
 )

@@ -26,7 +26,7 @@ def build(
 ) -> tuple[Equations, Schedule]:
     slopes = functions.slopes(func)
     quantities = Quantities(functions)
-    start = quantities.time("t0", subjects.t0)
+    start = -1 if np.isfinite(subjects.starts).all() else quantities.number("t0", subjects.t0)
     regimen = Regimen(functions.states, quantities, rules, observes_first)
 
     events = list(enumerate(_events(events)))

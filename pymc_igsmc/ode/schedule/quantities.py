@@ -72,6 +72,12 @@ class Quantities:
             return quantity.factor, -1
         return quantity.factor, self.formulas.setdefault(quantity.expression, len(self.formulas))
 
+    def number(self, name: str, value: Any) -> int:
+        """That of a formula for the value, even if it is a constant."""
+        factor, expression = self.read(name, value)
+        expression = self._e("mul", self._e.constant(factor), expression)
+        return self.formulas.setdefault(expression, len(self.formulas))
+
     def time(self, name: str, value: Any, subject: int | None = None) -> tuple[float, int]:
         """A number, and the formula that is added to it or -1."""
         factor, formula = self.stored(self.read(name, value, subject))

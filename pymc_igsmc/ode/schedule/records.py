@@ -39,10 +39,11 @@ class Schedule:
         n_subjects: int | None,
         shared: np.ndarray,
         regimen: Regimen,
-        start: tuple[float, int],
+        start_delay: int,
         observes_first: bool,
     ) -> None:
-        self.t0, self.start_delay = start
+        self.start_delay = start_delay
+        self.starts = np.array([own[0].start if start_delay < 0 else 0.0 for own in subjects])
         self.n_subjects, self.observes_first = n_subjects, observes_first
         self.doses = np.array(list(regimen.rows), dtype=float).reshape(-1, plan.DOSE_SIZE)
         self.dosed = regimen.dosed
@@ -94,9 +95,11 @@ class Schedule:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it holds only observations and breakpoints, at known and finite times."""
+        """Whether it holds only observations, breakpoints and single boluses, at known times."""
         known = self.n_times is not None and self.start_delay < 0 and not self.may_rest
-        return known and bool((self.records[:, plan.KIND] <= plan.RESTART).all())
+        timing = self.doses[:, [plan.LAG, plan.EVERY, plan.RATE, plan.DURATION]]
+        simple = (self.records[:, plan.KIND] <= plan.DOSE) & (self.records[:, plan.DELAY] < 0)
+        return known and bool(simple.all()) and not timing.any()
 
     @property
     def may_rest(self) -> bool:
@@ -113,8 +116,8 @@ class Schedule:
 
     @cached_property
     def digest(self) -> bytes:
-        stated = self.t0, self.start_delay, self.n_subjects, self.n_times, self.observes_first
-        tables = self.records, self.first_record, self.doses
+        stated = self.start_delay, self.n_subjects, self.n_times, self.observes_first
+        tables = self.records, self.first_record, self.starts, self.doses
         described = repr((stated, [table.shape for table in tables])).encode()
         return hashlib.sha256(described + b"".join(table.tobytes() for table in tables)).digest()
 

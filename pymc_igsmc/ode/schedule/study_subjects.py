@@ -42,7 +42,7 @@ class StudySubjects:
         self._time = study.records["TIME"].to_numpy()
         self._firsts = np.flatnonzero(np.diff(study.owners, prepend=-1))
         first_times = self._time[self._firsts]
-        self.t0 = (first_times if np.ptp(first_times) else first_times[0]) if t0 is None else t0
+        self.t0 = first_times if t0 is None else t0
         self.starts = known_starts(self.t0, self.count)
         if (early := T.precedes(first_times, self.starts, T.COARSEST_GRAIN)).any():
             at = self._firsts[early.argmax()]

@@ -71,12 +71,14 @@ class Subjects:
 
 
 def known_starts(t0: Any, count: int | None) -> np.ndarray:
-    """Each subject's t0, or minus infinity if only the model knows it."""
+    """Each subject's t0, or minus infinity if it is an input of each solve."""
     check_value("t0", t0)
     if callable(t0) or any(map(T.is_symbolic, t0 if T.is_list(t0) else [t0])):
         return np.full(count or 1, -np.inf)
     starts = T.as_numbers("t0", t0)
-    return starts if starts.shape == (count,) else np.full(count or 1, starts.min())
+    if starts.shape in ((), (count,)):
+        return np.broadcast_to(starts, count or 1)
+    return np.full(count or 1, -np.inf)
 
 
 def refuse_early(name: str, records: np.ndarray, start: float) -> None:

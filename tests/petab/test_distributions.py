@@ -140,8 +140,8 @@ def test_a_fit_has_the_right_evidence_and_works_with_the_other_tools(tmp_path):
             1000, kernel=ig.MMALAKernel, chains=2, cores=1, random_seed=0, progressbar=False
         )
         predicted = pm.sample_posterior_predictive(idata, random_seed=0, progressbar=False)
-    assert ig.evidence(idata).log_evidence == pytest.approx(math.log(evidence), abs=0.03)
-    # The posterior's sd is 0.048, so that of the mean of 2,000 independent draws is 0.0011.
+    # Over eight seeds, each of these two has a standard deviation of 0.0014.
+    assert ig.evidence(idata).log_evidence == pytest.approx(math.log(evidence), abs=0.007)
     assert float(idata.posterior["k"].mean()) == pytest.approx(mean, abs=0.007)
     assert predicted.posterior_predictive["a"].shape == (2, 1000, 2)
     assert ig.identifiability(idata, problem.model).table["verdict"].tolist() == ["constrained"]

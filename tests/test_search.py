@@ -1,5 +1,7 @@
 """The search: its parts against closed forms, and whole runs where the plain path goes wrong."""
 
+import json
+import shutil
 import warnings
 
 import numpy as np
@@ -22,7 +24,7 @@ from pymc_igsmc.smc.reference import Reference, fit_reference
 
 from .helpers import assert_evidence, assert_moments, draws_of, sample
 from .shelf import SHELF
-from .test_checkpoints import assert_same, interrupt
+from .test_checkpoints import FIXTURES, assert_same, interrupt
 from .test_evidence import altered, messages
 from .test_moves import BETA, N, moved, target_of
 
@@ -159,12 +161,16 @@ def searched(sloppy):
     return sample(sloppy, **OPTIONS)
 
 
-def test_wide_bounds_on_an_ode_are_searched_unasked(searched):
+def sloppy_log_evidence():
     def density(total):
         likelihood = stats.norm.pdf(DATA, np.exp(-(10**total) * TIMES), NOISE).prod()
         return likelihood * stats.irwinhall(5, -20, 8).pdf(total)
 
-    assert_evidence(searched, np.log(integrate.quad(density, -0.2, 0.2)[0]))
+    return np.log(integrate.quad(density, -0.2, 0.2)[0])
+
+
+def test_wide_bounds_on_an_ode_are_searched_unasked(searched):
+    assert_evidence(searched, sloppy_log_evidence())
     stages = ig.tidy(searched).isel(chain=0)
     assert stages["scouts"][-1] > 0
     assert (np.diff(stages["beta"]) > 0).all()
@@ -199,6 +205,19 @@ def test_a_run_cut_off_at_every_step_gives_the_same_draws(sloppy, searched, tmp_
     assert phases == {"tempering", "scouting", "spreading", "refining", "sampling"}
     assert_same(resumed, searched)
     assert ig.populations(resumed).equals(ig.populations(searched))
+
+
+@pytest.mark.parametrize("phase", ["tempering", "spreading"])
+def test_a_search_stored_in_version_2_resumes(sloppy, phase, tmp_path):
+    """Each file was written after the first step of that phase."""
+    path = shutil.copy(FIXTURES / f"checkpoint-v2-{phase}.npz", tmp_path / "chain-0.npz")
+    with np.load(path) as archive:
+        stored = json.loads(archive["header"].tobytes())["chain"]
+    idata = sample(sloppy, 200, checkpoint=tmp_path)
+    assert stored["search"]["log"]["phase"] == phase
+    betas = [stage["beta"] for stage in stored["stages"]]
+    assert_array_equal(ig.tidy(idata)["beta"][0, : len(betas)], betas)
+    assert_evidence(idata, sloppy_log_evidence())
 
 
 def test_threads_and_workers_change_nothing(sloppy):

@@ -1,7 +1,5 @@
 """With defaults, the sampler gets every model on the shelf right, and warns of nothing."""
 
-from contextlib import nullcontext
-
 import numpy as np
 import pytest
 
@@ -30,10 +28,7 @@ def check(name, model, seed):
 
 @pytest.mark.parametrize("name", sorted(set(SHELF) - {"lynx_hare"}))
 def test_the_posterior_and_the_evidence(name):
-    # Where PyMC's density has a wrong constant, its draws and its density do disagree.
-    expected = pytest.warns(ig.SamplingWarning, match="disagree")
-    with expected if SHELF[name].logp_offset else nullcontext():
-        check(name, SHELF[name].build(), seed=1)
+    check(name, SHELF[name].build(), seed=1)
 
 
 @pytest.fixture(scope="module")

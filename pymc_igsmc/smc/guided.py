@@ -50,6 +50,8 @@ class Guide:
             position[inside] if inside.any() else np.zeros_like(position[:1]), detail
         )
         self.label(found)
+        count, size = self.reference.means.shape
+        self._model.work += len(position) * count * (40 + size**2 // 2)  # the reference's own cost
         if inside.all():
             return found
         population = Population(position=position.copy())

@@ -21,9 +21,9 @@ from pymc_igsmc.smc.search_log import PHASES, POOR_JUMP_RATE, SearchLog
 from pymc_igsmc.smc.short_path import ShortPath
 from pymc_igsmc.smc.target import Target
 
-# The quick pass has a quarter of the draws, and the budget for solves grows with that.
+# The quick pass has a quarter of the draws, and the budget grows with that: 180 s for 250.
 _LEAST_PARTICLES = 250
-_BUDGET_A_PARTICLE = 6e8
+_BUDGET_A_PARTICLE = 7.2e8
 _LEAST_SCOUTS, _STEPS_A_SCOUT = 16, 60
 _MOST_LOOSE_ERROR = 0.2
 _DECISIVE = 30.0  # a lead in `SearchLog.levels`

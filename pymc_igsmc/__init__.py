@@ -1,6 +1,6 @@
 """Fast posteriors and model evidence for ODE models in PyMC."""
 
-from pymc_igsmc.geometry.families import register_family
+from pymc_igsmc.geometry.families.registry import register_family
 from pymc_igsmc.geometry.interface import Geometry
 from pymc_igsmc.ode.interface import ODE
 from pymc_igsmc.ode.schedule.items import Dose, Event
@@ -14,6 +14,7 @@ from pymc_igsmc.results.identifiability import identifiability
 from pymc_igsmc.results.run_plots import plot_populations, plot_run
 from pymc_igsmc.results.storage import populations, tidy
 from pymc_igsmc.results.study_plots import plot_subjects, plot_vpc
+from pymc_igsmc.results.subject_likelihood import subject_log_likelihood
 from pymc_igsmc.sampling.kernels import MMALAKernel, OzakiKernel, RandomWalkKernel
 from pymc_igsmc.smc.geodesics import fisher_rao_distance, normal_geodesic
 from pymc_igsmc.smc.paths import sample_path
@@ -47,5 +48,6 @@ __all__ = [
     "read_study",
     "register_family",
     "sample_path",
+    "subject_log_likelihood",
     "tidy",
 ]

@@ -14,9 +14,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 from scipy import special, stats
 
-from pymc_igsmc.geometry import families
-from pymc_igsmc.geometry.families import likelihood_terms, register_family
-from pymc_igsmc.geometry.hierarchy import prior_terms
+from pymc_igsmc.geometry.families import registry as families
+from pymc_igsmc.geometry.families.registry import likelihood_terms, prior_terms, register_family
 
 INF = np.inf
 forward = getattr(gradient, "pushforward", gradient.Rop)

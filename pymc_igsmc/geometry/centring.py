@@ -1,52 +1,18 @@
 """The location and scale that a hierarchical prior gives each coordinate."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import LogTransform, ZeroSumTransform
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_igsmc.geometry.families.registry import location_and_scale
 from pymc_igsmc.geometry.prior import is_discrete
 from pymc_igsmc.geometry.recording import Recording
 from pymc_igsmc.geometry.solves import solve_nodes
-from pymc_igsmc.geometry.terms import parameters
 from pymc_igsmc.smc.target import Hierarchy
-
-_NONE = type(None)
-
-
-def _last_two(*params: Variable) -> tuple[Variable, Variable]:
-    return params[-2], params[-1]
-
-
-def _multivariate(*params: Variable) -> tuple[Variable, Variable]:
-    return params[0], pt.sqrt(pt.diagonal(params[1], 0, -2, -1))
-
-
-def _zero_sum(*params: Variable) -> tuple[Variable, Variable]:
-    return pt.zeros(()), params[0]
-
-
-# By the distribution and its transform, since these are about the unconstrained coordinates.
-_RULES: dict[tuple[type, type], Callable[..., tuple[Variable, Variable]]] = {
-    (pm.Normal.rv_type, _NONE): _last_two,
-    (pm.StudentT.rv_type, _NONE): _last_two,
-    (pm.Cauchy.rv_type, _NONE): _last_two,
-    (pm.Laplace.rv_type, _NONE): _last_two,
-    (pm.Logistic.rv_type, _NONE): _last_two,
-    (pm.LogNormal.rv_type, LogTransform): _last_two,
-    (pm.MvNormal.rv_type, _NONE): _multivariate,
-    (pm.ZeroSumNormal.rv_type, ZeroSumTransform): _zero_sum,
-}
-
-
-def _location_and_scale(model: pm.Model, rv: Variable) -> tuple[Variable, Variable]:
-    """They broadcast to the value variable. Other kinds of prior get 0 and 1."""
-    rule = _RULES.get((type(rv.owner.op), type(model.rvs_to_transforms[rv])))
-    return rule(*parameters(rv)) if rule else (pt.zeros(()), pt.ones(()))
 
 
 def find_hierarchy(
@@ -55,7 +21,7 @@ def find_hierarchy(
     """None unless some continuous coordinate sets the scale of others."""
     layout = recording.layout
     pairs = {
-        model.rvs_to_values[rv].name: _location_and_scale(model, rv)
+        model.rvs_to_values[rv].name: location_and_scale(rv, model.rvs_to_transforms[rv])
         for rv in rvs
         if not is_discrete(rv)
     }

@@ -19,8 +19,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_igsmc.compat import observed_variables
 from pymc_igsmc.geometry.edges import stabilised
-from pymc_igsmc.geometry.families import likelihood_terms
-from pymc_igsmc.geometry.hierarchy import prior_terms
+from pymc_igsmc.geometry.families.registry import likelihood_terms, prior_terms
 from pymc_igsmc.geometry.prior import as_tensor, is_discrete
 from pymc_igsmc.geometry.solves import solve_nodes
 from pymc_igsmc.geometry.stand_ins import StandIn

@@ -13,7 +13,7 @@ import pytensor
 
 from pymc_igsmc.geometry.compiler import CompiledModel
 from pymc_igsmc.geometry.evaluator import N_AXES, Evaluator
-from pymc_igsmc.geometry.families import registry_version
+from pymc_igsmc.geometry.families.registry import registry_version
 from pymc_igsmc.geometry.fingerprint import digest as digest
 from pymc_igsmc.geometry.fingerprint import graph_key
 from pymc_igsmc.geometry.layout import Layout

@@ -1,9 +1,12 @@
-"""Metric terms of the families whose parameters are vectors or matrices."""
+"""Families whose parameters are vectors or matrices."""
 
+import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.transforms import ZeroSumTransform
 from pytensor.tensor import TensorVariable
 
-from pymc_igsmc.geometry.information import floored
+from pymc_igsmc.geometry.families.family import Family
+from pymc_igsmc.geometry.families.special import floored
 from pymc_igsmc.geometry.terms import Tangent, Term, batch_shape, double, parameters, term, unpadded
 
 
@@ -83,3 +86,17 @@ def _batch_flags(x: TensorVariable, core_ndim: int, shape: tuple) -> tuple[bool,
     """For each axis of the batch, whether all observations along it share x."""
     flags = x.type.broadcastable[: x.ndim - core_ndim]
     return (True,) * (len(shape) - len(flags)) + flags
+
+
+FAMILIES = {
+    pm.Categorical.rv_type: Family(categorical),
+    pm.Multinomial.rv_type: Family(multinomial),
+    pm.MvNormal.rv_type: Family(
+        mv_normal,
+        prior=lambda rv, tangent: mv_normal(rv, tangent, rv),
+        frame=lambda mean, cov: (mean, pt.sqrt(pt.diagonal(cov, 0, -2, -1))),
+    ),
+    pm.ZeroSumNormal.rv_type: Family(
+        frame=lambda sigma, *_: (pt.zeros(()), sigma), transform=ZeroSumTransform
+    ),
+}

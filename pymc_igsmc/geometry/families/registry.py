@@ -1,7 +1,8 @@
-"""The table of likelihood families, and the metric terms of a model's observed variables."""
+"""The list of all families, and looking a variable up in it."""
 
 import inspect
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,15 +10,18 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_igsmc.geometry import bounded_normal, user_families, vector_families
-from pymc_igsmc.geometry import information as formulas
+from pymc_igsmc.geometry.families import (
+    bounded_normal,
+    counts,
+    declared,
+    location_scale,
+    positive,
+    vectors,
+)
+from pymc_igsmc.geometry.families.family import Family, Information, as_likelihood
 from pymc_igsmc.geometry.terms import (
-    Matrix,
     Tangent,
     Term,
-    batch_shape,
-    double,
-    factorise,
     parameters,
 )
 from pymc_igsmc.internals import (
@@ -27,34 +31,6 @@ from pymc_igsmc.internals import (
     change_dist_size,
     logprob,
 )
-
-Information = Callable[..., Matrix]
-Family = Callable[[TensorVariable, Tangent], list[Term] | None]
-
-
-def _terms(
-    information: Information, params: Sequence[TensorVariable], shape: tuple, tangent: Tangent
-) -> list[Term] | None:
-    return factorise(information(*map(double, params)), [tangent(p) for p in params], shape)
-
-
-def _scalar_family(information: Information, coordinates: Callable | None = None) -> Family:
-    def family(rv: TensorVariable, tangent: Tangent) -> list[Term] | None:
-        params = parameters(rv) if coordinates is None else coordinates(*parameters(rv))
-        return _terms(information, params, batch_shape(rv), tangent)
-
-    return family
-
-
-def _censored(rv: TensorVariable, tangent: Tangent) -> list[Term] | None:
-    base, *bounds = rv.owner.inputs
-    information = {
-        pm.Normal.rv_type: bounded_normal.censored_normal,
-        pm.LogNormal.rv_type: bounded_normal.censored_log_normal,
-    }.get(type(base.owner.op))
-    if information is None:
-        return None
-    return _terms(information, [*parameters(base), *bounds], batch_shape(base), tangent)
 
 
 def _partly_observed(rv: TensorVariable, tangent: Tangent) -> list[Term] | None:
@@ -72,39 +48,44 @@ def _partly_observed(rv: TensorVariable, tangent: Tangent) -> list[Term] | None:
         return None
     # The joint density is booked as likelihood, so the imputed values get their curvature here.
     imputed = pt.zeros(missing.shape, dtype=rv.dtype)[missing].set(rv.owner.outputs[1])
-    return vector_families.mv_normal(whole, tangent, imputed)
+    return vectors.mv_normal(whole, tangent, imputed)
 
 
 _FAMILIES: dict[Hashable, Family] = {
-    pm.Normal.rv_type: _scalar_family(formulas.normal),
-    pm.LogNormal.rv_type: _scalar_family(formulas.normal),
-    pm.TruncatedNormal.rv_type: _scalar_family(bounded_normal.truncated_normal),
-    pm.HalfNormal.rv_type: _scalar_family(formulas.half_normal),
-    pm.StudentT.rv_type: _scalar_family(formulas.student_t),
-    pm.Cauchy.rv_type: _scalar_family(formulas.cauchy),
-    pm.Laplace.rv_type: _scalar_family(formulas.laplace),
-    pm.Gamma.rv_type: _scalar_family(formulas.gamma),
-    pm.Exponential.rv_type: _scalar_family(formulas.exponential),
-    pm.Beta.rv_type: _scalar_family(formulas.beta),
-    pm.Poisson.rv_type: _scalar_family(formulas.poisson),
-    pm.NegativeBinomial.rv_type: _scalar_family(
-        formulas.negative_binomial, formulas.dispersion_and_mean
-    ),
-    pm.Binomial.rv_type: _scalar_family(formulas.binomial),
-    pm.Bernoulli.rv_type: _scalar_family(formulas.bernoulli),
-    pm.Categorical.rv_type: vector_families.categorical,
-    pm.Multinomial.rv_type: vector_families.multinomial,
-    pm.MvNormal.rv_type: vector_families.mv_normal,
-    pm.Censored.rv_type: _censored,
-    PartialObservedRV: _partly_observed,
+    **location_scale.FAMILIES,
+    **bounded_normal.FAMILIES,
+    **positive.FAMILIES,
+    **counts.FAMILIES,
+    **vectors.FAMILIES,
+    PartialObservedRV: Family(_partly_observed),
 }
 _version = 0
 
 
+def _family(rv: TensorVariable) -> Family:
+    return _FAMILIES.get(_key(type(rv.owner.op)), Family()) if rv.owner else Family()
+
+
 def likelihood_terms(rv: TensorVariable, tangent: Tangent) -> list[Term] | None:
     """The Fisher metric of an observed variable, or None if its information is not known."""
-    family = _FAMILIES.get(_key(type(rv.owner.op))) if rv.owner else None
-    return None if family is None else family(rv, tangent)
+    terms = _family(rv).likelihood
+    return None if terms is None else terms(rv, tangent)
+
+
+def prior_terms(rv: TensorVariable, tangent: Tangent) -> list[Term]:
+    """The conditional terms of a free variable. A prior with fixed parameters has none."""
+    terms = _family(rv).prior
+    if terms is None or all(tangent(p) is None for p in parameters(rv)):
+        return []
+    return terms(rv, tangent) or []
+
+
+def location_and_scale(rv: TensorVariable, transform: Any) -> Sequence[TensorVariable]:
+    """They broadcast to a free variable's coordinates. Most kinds of prior get 0 and 1."""
+    family = _family(rv)
+    if family.frame is None or type(transform) is not family.transform:
+        return pt.zeros(()), pt.ones(())
+    return family.frame(*parameters(rv))
 
 
 def _key(op_type: type) -> Hashable:
@@ -139,14 +120,16 @@ def register_family(distribution: Any, information: Information) -> None:
     >>> register_family(pm.Logistic, logistic)
     """
     global _version
-    op_type, n_params = user_families.describe(distribution)
+    op_type, n_params = declared.describe(distribution)
     if not callable(information):
         raise TypeError(
             f"information must be a function that returns the Fisher matrix, not {information!r}."
         )
-    checked = partial(user_families.checked_matrix, information, op_type.__name__)
+    checked = partial(declared.checked_matrix, information, op_type.__name__)
     checked(*(pt.dscalar() for _ in range(n_params)))
-    _FAMILIES[_key(op_type)] = _scalar_family(checked)
+    _FAMILIES[_key(op_type)] = replace(
+        _FAMILIES.get(_key(op_type), Family()), likelihood=as_likelihood(checked)
+    )
     _version += 1
 
 

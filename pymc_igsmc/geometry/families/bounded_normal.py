@@ -1,10 +1,22 @@
 """The Fisher information of a truncated or censored normal, in (mu, sigma, lower, upper)."""
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_igsmc.geometry.terms import TINY, Matrix, double, unpadded
+from pymc_igsmc.geometry.families.family import Family, as_likelihood, as_prior, terms_of
+from pymc_igsmc.geometry.families.location_scale import normal, shifted
+from pymc_igsmc.geometry.terms import (
+    TINY,
+    Matrix,
+    Tangent,
+    Term,
+    batch_shape,
+    double,
+    parameters,
+    unpadded,
+)
 
 # In standard deviations: a bound that leaves this much room has no effect in double precision,
 _NO_EFFECT = 10
@@ -115,3 +127,20 @@ def censored_log_normal(
         return pt.switch(bound > 0, pt.log(pt.maximum(bound, TINY)), -np.inf)
 
     return censored_normal(mu, sigma, log(lower), log(upper))
+
+
+def _censored(rv: TensorVariable, tangent: Tangent) -> list[Term] | None:
+    base, *bounds = rv.owner.inputs
+    information = {
+        pm.Normal.rv_type: censored_normal,
+        pm.LogNormal.rv_type: censored_log_normal,
+    }.get(type(base.owner.op))
+    if information is None:
+        return None
+    return terms_of(information, [*parameters(base), *bounds], batch_shape(base), tangent)
+
+
+FAMILIES = {
+    pm.TruncatedNormal.rv_type: Family(as_likelihood(truncated_normal), as_prior(shifted(normal))),
+    pm.Censored.rv_type: Family(_censored),
+}

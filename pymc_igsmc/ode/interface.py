@@ -15,7 +15,7 @@ from pymc_igsmc.checks import choice, integer, number
 from pymc_igsmc.ode import arguments, jax_op, numba_op  # noqa: F401  (the ops register themselves)
 from pymc_igsmc.ode.equations.functions import Functions
 from pymc_igsmc.ode.equations.inputs import shape_of
-from pymc_igsmc.ode.equations.system import MAX_STATES
+from pymc_igsmc.ode.equations.system import MAX_STATES, Equations
 from pymc_igsmc.ode.integration import plan
 from pymc_igsmc.ode.names import Names
 from pymc_igsmc.ode.op import Solve
@@ -178,13 +178,7 @@ class ODE(Solve):
         equations, schedule = build(
             functions, func, subjects, events, rules, observe == "before_dose"
         )
-        if equations.unplaced_pulse and breakpoints is None:
-            warnings.warn(
-                f"The right-hand side has {equations.unplaced_pulse}. If that makes a narrow "
-                "pulse, the solver may step over it. List a time inside each pulse in "
-                "breakpoints, or pass breakpoints=[] if there is none.",
-                stacklevel=2,
-            )
+        _warn_of_blind_spots(equations, breakpoints)
         self._more_inputs = functions.inputs.parts(subjects.count or 1)
         self._own_times = None
         if isinstance(subjects, StudySubjects):
@@ -301,6 +295,23 @@ class ODE(Solve):
                 f"The leading axes of {', '.join(named)} do not broadcast. Give each one row per "
                 "subject, or a single row for all."
             ) from None
+
+
+def _warn_of_blind_spots(equations: Equations, breakpoints: Any) -> None:
+    if equations.unplaced_pulse and breakpoints is None:
+        warnings.warn(
+            f"The right-hand side has {equations.unplaced_pulse}. If that makes a narrow pulse, "
+            "the solver may step over it. List a time inside each pulse in breakpoints, or pass "
+            "breakpoints=[] if there is none.",
+            stacklevel=3,
+        )
+    if equations.waits_for_an_instant:
+        warnings.warn(
+            "An equality on t or on a changing state holds for an instant only, and so has no "
+            "effect. Use ig.Dose or ig.Event for what happens at a time, and < or > for a "
+            "threshold or a window.",
+            stacklevel=3,
+        )
 
 
 def _absolute_tolerances(atol: Any, states: Names) -> tuple[float, ...]:

@@ -63,6 +63,8 @@ class Prepared:
             "moves": order and schedule.may_move,
             "start_delay": schedule.start_delay,
             "observes_first": schedule.observes_first,
+            "explicit_step": solver.method != plan.STIFF and entries.explicit_stepper().address,
+            "stiff_step": stiff and entries.stiff_stepper().address,
             "attend": (switching or not schedule.is_plain) and entries.attendant().address,
             "watch": bool(watched) and entries.watcher().address,
             "records": self._keep(schedule.records, float),

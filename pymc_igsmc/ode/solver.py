@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_igsmc.ode.equations.system import Equations
-from pymc_igsmc.ode.integration import plan
+from pymc_igsmc.ode.integration import entries, plan
 from pymc_igsmc.ode.library import library_of
 from pymc_igsmc.ode.preparation import Prepared, blocks_by_order
 from pymc_igsmc.ode.schedule.records import Schedule
@@ -107,7 +107,10 @@ class Solver:
         n_times = self.n_times(width)
         if n_times < 1 or (self.schedule.n_times and width != self.n_inputs):
             raise ValueError(f"Expected inputs of shape (n, {self.n_inputs}), not {inputs.shape}.")
-        if self.method == plan.AUTO and self.equations.size > _LARGEST_COMPILED_AHEAD:
+        is_at_hand = entries.stiff_stepper.cache_info().currsize
+        if self.method == plan.AUTO and (
+            self.equations.size > _LARGEST_COMPILED_AHEAD or not is_at_hand
+        ):
             return self._solve_in_two_passes(inputs, order)
         prepared = self.prepared(order)
         blocks = np.empty((n_rows, n_times, self.n_blocks(order), self.n_states))

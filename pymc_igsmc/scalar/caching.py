@@ -1,7 +1,15 @@
-"""Numba's cache on disk, where there is a place for one."""
+"""Numba's cache on disk, where there is a place for one, and a word while it is being filled."""
 
-from collections.abc import Callable
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
+
+from numba.core import event
+from rich.console import Console
+
+logger = logging.getLogger("pymc.igsmc")
 
 
 def cached(decorator: Callable[..., Any], *args: Any, **options: Any) -> Callable[[Callable], Any]:
@@ -14,3 +22,29 @@ def cached(decorator: Callable[..., Any], *args: Any, **options: Any) -> Callabl
             return decorator(*args, **options)(function)
 
     return compile_
+
+
+class _Announcer(event.Listener):
+    def __init__(self, stack: ExitStack, notice: str) -> None:
+        self._stack, self._notice, self._has_spoken = stack, notice, False
+
+    def on_start(self, _: event.Event) -> None:
+        if self._has_spoken:
+            return
+        self._has_spoken = True
+        if sys.stderr is not None and sys.stderr.isatty() and logger.isEnabledFor(logging.INFO):
+            self._stack.enter_context(Console(stderr=True).status(self._notice))
+        else:
+            logger.info(self._notice)
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+@contextmanager
+def announcing_compilation(what: str) -> Iterator[None]:
+    """Show a spinner, or log a line, if Numba does not find what it needs in its cache."""
+    with ExitStack() as stack:
+        announcer = _Announcer(stack, f"Compiling {what}, once for this installation...")
+        stack.enter_context(event.install_listener("numba:run_pass", announcer))
+        yield

@@ -207,3 +207,19 @@ def test_a_change_point_has_the_posterior_and_the_information_of_its_closed_form
         assert_evidence(idata, special.logsumexp(density) + np.log(grid[1] - grid[0]))
         information = geometry.metric({"day": 9.5}, beta=1) - geometry.metric({"day": 9.5}, beta=0)
         assert_allclose(information.item(), 11 * 0.4**2 / 0.09, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_equality_that_holds_for_an_instant_is_warned_of():
+    never = [ig.Event(lambda y, t, p: pt.eq(y[0], 0.5), count(0))]
+    for options in (
+        {"func": decay, "events": never},
+        {"func": lambda y, t, p: 9 * pt.eq(t % 12, 2)},
+    ):
+        with pytest.warns(UserWarning, match="an instant only"):
+            ig.ODE(times=[5.0], n_states=1, n_theta=1, **options)
+    daily = [ig.Event(lambda y, t, p: pt.eq(pt.floor(t), 2), count(0))]
+    guarded = ig.ODE(
+        lambda y, t, p: pt.switch(pt.eq(t, 0), 1, t / t), [5.0], n_states=1, events=daily
+    )
+    assert_allclose(guarded.solve([0]).y.item(), 6)

@@ -101,6 +101,21 @@ class Switches:
         plain = self.e.operations[switch.position].name == "state"
         return plain and switch.flags & (plan.BENDS | plan.JUMPS) == plan.BENDS
 
+    @property
+    def waits_for_an_instant(self) -> bool:
+        """Whether it tests for an equality that no step lands on, and that no integral feels."""
+        e, in_conditions = self.e, set(self.e.needed(self.conditions))
+        for i in e.needed(self.slopes + self.conditions):
+            name, args, _ = e.operations[i]
+            if name != "eq" or self.motions.is_constant(i):
+                continue
+            on_states = [bool(self.motions[arg].uses & (STATE | CLOCK)) for arg in args]
+            # In the equations, a test of a state or for zero guards a formula that is singular.
+            is_guard = i not in in_conditions and (any(on_states) or e.zero in args)
+            if not is_guard and not all(on_states):
+                return True
+        return False
+
     def _flag(self, outputs: Sequence[int], flag: int) -> None:
         used = set(self.e.needed(outputs))
         for switch in reversed(self.all):

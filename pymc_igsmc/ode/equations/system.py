@@ -59,6 +59,7 @@ class Equations:
             switches = Switches(e, slopes, conditions, leave_fixed=False)
         self.breakpoints = switches.breakpoints
         self.pulsed, self.unplaced_pulse = switches.pulses.possible, switches.pulses.unplaced
+        self.waits_for_an_instant = switches.waits_for_an_instant
         slopes, distances = add_sliding(switches)
         self.flags = tuple(
             x.flags | plan.IGNORED * switches.only_guards_zero(x) for x in switches.all

@@ -1,4 +1,4 @@
-"""The integrator's three C functions, each compiled when first needed and kept on disk by Numba."""
+"""The integrator's C functions, each compiled when first needed and kept on disk by Numba."""
 
 import zlib
 from functools import cache
@@ -11,8 +11,9 @@ from pymc_igsmc.ode.integration.agenda import attend
 from pymc_igsmc.ode.integration.integrator import integrate
 from pymc_igsmc.ode.integration.lanes import lane_at, lanes_at, plan_at
 from pymc_igsmc.ode.integration.roots import watch
+from pymc_igsmc.ode.integration.steppers import explicit_step, stiff_step
 from pymc_igsmc.scalar import vector_math
-from pymc_igsmc.scalar.caching import cached
+from pymc_igsmc.scalar.caching import announcing_compilation, cached
 
 SIGNATURE = numba.void(*[numba.int64] * 7)
 _HOOK = numba.int64(*[numba.int64] * 3)
@@ -23,6 +24,11 @@ def _version() -> int:
     """Numba only notices changes to this file, but does tell closures apart by what they hold."""
     files = [*sorted(Path(__file__).parent.glob("*.py")), Path(vector_math.__file__)]
     return zlib.crc32(b"".join(file.read_bytes() for file in files))
+
+
+def _compiled(entry: Any, signature: Any, what: str) -> Any:
+    with announcing_compilation(what):
+        return cached(numba.cfunc, signature, error_model="numpy", _nrt=False)(entry)
 
 
 @cache
@@ -36,7 +42,31 @@ def integrator() -> Any:
         if version >= 0:
             integrate(plan, n_rows, n_times, inputs, out, status, tries)
 
-    return cached(numba.cfunc, SIGNATURE, error_model="numpy")(entry)
+    return _compiled(entry, SIGNATURE, "the ODE solver")
+
+
+@cache
+def explicit_stepper() -> Any:
+    """`steppers.explicit_step`."""
+    version = _version()
+
+    def entry(plan: int, workspace: int, _: int) -> int:
+        explicit_step(plan_at(plan), lanes_at(workspace))
+        return version
+
+    return _compiled(entry, _HOOK, "the solver's explicit method")
+
+
+@cache
+def stiff_stepper() -> Any:
+    """`steppers.stiff_step`."""
+    version = _version()
+
+    def entry(plan: int, workspace: int, _: int) -> int:
+        stiff_step(plan_at(plan), lanes_at(workspace))
+        return version
+
+    return _compiled(entry, _HOOK, "the solver's stiff method")
 
 
 @cache
@@ -47,7 +77,7 @@ def attendant() -> Any:
     def entry(plan: int, lane: int, _: int) -> int:
         return attend(plan_at(plan), lane_at(lane)) if version >= 0 else 0
 
-    return cached(numba.cfunc, _HOOK, error_model="numpy")(entry)
+    return _compiled(entry, _HOOK, "the solver's doses and events")
 
 
 @cache
@@ -58,4 +88,4 @@ def watcher() -> Any:
     def entry(plan: int, workspace: int, accepted: int) -> int:
         return watch(plan_at(plan), lanes_at(workspace), accepted) if version >= 0 else 0
 
-    return cached(numba.cfunc, _HOOK, error_model="numpy")(entry)
+    return _compiled(entry, _HOOK, "the solver's root finder")

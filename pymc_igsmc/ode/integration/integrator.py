@@ -8,9 +8,6 @@ Anything but observations, breakpoints and single boluses is left to two hooks, 
 import math
 from typing import Any
 
-import numba
-import numpy as np
-
 from pymc_igsmc.ode.integration import plan as P
 from pymc_igsmc.ode.integration.dosing import dose_of, inject
 from pymc_igsmc.ode.integration.jumps import evaluate
@@ -21,6 +18,7 @@ from pymc_igsmc.ode.integration.lanes import (
     Pointer,
     absolute,
     address_of,
+    allocate,
     by_lane,
     call_hook,
     first_lane,
@@ -31,13 +29,14 @@ from pymc_igsmc.ode.integration.lanes import (
     lanes_at,
     larger,
     plan_at,
+    release,
     rough_inverse_fifth_root,
     shift,
     smaller,
     spread,
     where,
 )
-from pymc_igsmc.ode.integration.steppers import explicit_step, slope, stiff_step
+from pymc_igsmc.ode.integration.steppers import slope
 from pymc_igsmc.ode.integration.stops import aim, observe, slack, start_afresh
 from pymc_igsmc.ode.integration.tolerance import EPSILON, SMALLEST_UNIT, error_ratio
 
@@ -117,133 +116,136 @@ def _why_failed(lane: Lane, exhausted: int, invalid: int) -> int:
     return P.Status.NOT_FINITE.value if invalid else P.Status.STEP_TOO_SMALL.value
 
 
+@helper
+def _first_slopes(plan: Any, clock: Pointer, stale: int) -> int:
+    """Give lanes that have just started or jumped their slope and step. Return the invalid ones."""
+    z, f, f1 = shift(clock, plan.at_z), shift(clock, plan.at_f), shift(clock, plan.at_f1)
+    size, n, room = plan.n_states, plan.n_states * plan.n_blocks, clock[P.STOP] - clock[P.NOW]
+    clock[P.STEP] = room
+    slope(plan, clock, 0.0, z, shift(clock, plan.at_parameters), f1)
+    first = room * (1e-4 if plan.curved else 0.1)
+    for i in range(n):
+        f[i] = where(stale, f1[i], f[i])
+        if i < size:
+            first = smaller(larger(room * 1e-4, absolute(z[i] / f[i]) * 0.1), first)
+    wanted = where(clock[P.WANTED] > 0.0, clock[P.WANTED], first)
+    if plan.pulsed:  # steps that grow from a short one see a pulse of any width
+        wanted = smaller(wanted, room * 1e-4)
+    wanted = larger(wanted, absolute(clock[P.NOW]) * (64 * EPSILON))
+    clock[P.WANTED] = where(stale, wanted, clock[P.WANTED])
+    return stale & ~_finite(n, z, f)
+
+
+@helper
+def _step(address: int, clock: Pointer, is_stiff: bool, live: int) -> tuple[int, int, int]:
+    """Try a step in every lane. Return those that need attention, are stuck, or are not finite."""
+    plan = plan_at(address)
+    n, z, f = plan.n_states * plan.n_blocks, shift(clock, plan.at_z), shift(clock, plan.at_f)
+    z1, f1 = shift(clock, plan.at_z1), shift(clock, plan.at_f1)
+    now, room, wanted = clock[P.NOW], clock[P.STOP] - clock[P.NOW], clock[P.WANTED]
+    aimed = clock[P.AIM] < smaller(wanted, room)
+    arrives = (wanted * 1.05 >= room) & ~aimed
+    clock[P.STEP] = h = where(arrives, room, where(aimed, clock[P.AIM], wanted))
+
+    call_hook(plan.stiff_step if is_stiff else plan.explicit_step, address, address_of(clock), 0)
+    finite = _finite(n, z1, f1)
+    ratio = where(finite, error_ratio(plan, clock, is_stiff), 1e10)
+    accepted, crossed = (ratio <= 1.0) & live, 0
+    if plan.watch:
+        accepted = call_hook(plan.watch, address, address_of(clock), accepted)
+        ratio = larger(smaller(clock[P.MISFIT], 1e10), ratio)
+        crossed = (clock[P.CROSSED] > 0.0) & live
+    arrived = accepted & arrives
+    for i in range(n):
+        z[i], f[i] = where(accepted, z1[i], z[i]), where(accepted, f1[i], f[i])
+    clock[P.NOW] = where(arrived, clock[P.STOP], where(accepted, now + h, now))
+
+    growth = smaller(larger(rough_inverse_fifth_root(ratio) * 0.87, 0.1), 8.0)
+    # A step cut short by a stop says nothing against the longer one that was wanted.
+    wanted = where((arrives | aimed) & (growth >= 1.0), larger(wanted, h * growth), h * growth)
+    clock[P.WANTED], clock[P.TRIES] = wanted, clock[P.TRIES] + where(arrived, 0.0, 1.0)
+    count = clock[P.STIFFNESS]
+    limited = where(clock[P.DECAY] > 1.2, count + 1.0, larger(count - 2.0, 0.0))
+    clock[P.STIFFNESS] = where(accepted, smaller(limited, 30.0), count)
+    stuck = ~(arrived | crossed) & (wanted < absolute(now) * (4 * EPSILON) + 1e-300)
+    return arrived | crossed, stuck, live & ~finite
+
+
+@helper
+def _put_at_zero(plan: Any, clock: Pointer, lanes: int) -> int:
+    """A state within tolerance of zero and falling is put there, or sqrt(x) could never arrive."""
+    z, f, changed = shift(clock, plan.at_z), shift(clock, plan.at_f), 0
+    for i in range(plan.n_states):
+        vanishing = lanes & (absolute(z[i]) <= clock[plan.at_atol + i]) & (z[i] * f[i] < 0.0)
+        z[i] = where(vanishing, 0.0, z[i])
+        changed |= vanishing
+    return changed
+
+
 @inlined
 def _sweep(
     address: int,
-    method: int,
+    is_stiff: bool,
     clock: Pointer,
     n_rows: int,
     n_times: int,
-    inputs: Pointer,
-    out: Pointer,
+    inputs: int,
+    out: int,
     status: Pointer,
     tries: Pointer,
 ) -> None:
     """Integrate each waiting row by one method, leaving waiting the rows that need the other."""
     plan = plan_at(address)
-    size, n = plan.n_states, plan.n_states * plan.n_blocks
+    size, length = plan.n_states, n_times * plan.n_states * plan.n_blocks
     width = plan.n_inputs + n_times - plan.n_times
-    p, atol = shift(clock, plan.at_parameters), shift(clock, plan.at_atol)
-    z, f = shift(clock, plan.at_z), shift(clock, plan.at_f)
-    z1, f1 = shift(clock, plan.at_z1), shift(clock, plan.at_f1)
-    error, scratch = shift(clock, plan.at_error), shift(clock, plan.at_stages)
-    if method == P.STIFF:
-        for i in range(size):
-            clock[plan.at_seeds + integers_at(plan.colours)[i] * size + i] = spread(1.0)
-    may_hand_over = method == P.EXPLICIT and plan.method != P.EXPLICIT
+    for i in range(size if is_stiff else 0):
+        clock[plan.at_seeds + integers_at(plan.colours)[i] * size + i] = spread(1.0)
+    may_hand_over = not is_stiff and plan.method != P.EXPLICIT
 
     # Sets of lanes. Those in `attend` are at a stop, have failed, or are empty.
     attend, live, stale, failed, exhausted, invalid, stiff = _ALL, 0, 0, 0, 0, 0, 0
-    next_row = 0
+    row = 0
     while True:
         while attend:
             index = first_lane(attend)
             bit, lane = 1 << index, by_lane(clock, index)
-            attend ^= bit
-            while True:
-                if not live & bit:
-                    while next_row < n_rows and status[next_row] != P.WAITING:
-                        next_row += 1
-                    if next_row == n_rows:
-                        break
-                    own, rows = shift(inputs, next_row * width), shift(out, next_row * n_times * n)
-                    _load(plan, lane, next_row, own, rows, n_times)
-                    lane[P.IS_STIFF] = method == P.STIFF
-                    next_row, live, stale = next_row + 1, live | bit, stale | bit
-                if failed & bit:
-                    code = _why_failed(lane, exhausted & bit, invalid & bit)
-                    # States that use up the steps without being stiff would do so again.
-                    if may_hand_over and (stiff & bit or not exhausted & bit or plan.order):
-                        code = P.WAITING
-                elif plan.attend:
-                    code = call_hook(plan.attend, address, address_of(lane), 0)
-                else:
-                    code = _pass_stops(plan, lane)
-                if code == P.RESTARTED:
-                    stale |= bit
-                if code == P.RESTARTED or code == P.RUNNING:
-                    break
-                status[int(lane[P.ROW])] = code
-                tries[2 * int(lane[P.ROW]) + (method == P.STIFF)] = int(lane[P.TRIES])
-                live, failed = live & ~bit, failed & ~bit
+            if not live & bit:
+                while row < n_rows and status[row] != P.WAITING:
+                    row += 1
+                if row == n_rows:
+                    attend ^= bit
+                    continue
+                own = shift(floats_at(inputs), row * width)
+                _load(plan, lane, row, own, shift(floats_at(out), row * length), n_times)
+                lane[P.IS_STIFF], row, live, stale = is_stiff, row + 1, live | bit, stale | bit
+            if failed & bit:
+                code = _why_failed(lane, exhausted & bit, invalid & bit)
+                # States that use up the steps without being stiff would do so again.
+                if may_hand_over and (stiff & bit or not exhausted & bit or plan.order):
+                    code = P.WAITING
+            elif plan.attend:
+                code = call_hook(plan.attend, address, address_of(lane), 0)
+            else:
+                code = _pass_stops(plan, lane)
+            if code == P.RESTARTED or code == P.RUNNING:
+                attend, stale = attend ^ bit, stale | bit * (code == P.RESTARTED)
+                continue
+            status[int(lane[P.ROW])] = code
+            tries[2 * int(lane[P.ROW]) + is_stiff] = int(lane[P.TRIES])
+            live, failed = live & ~bit, failed & ~bit
         if not live:
             return
 
-        now, room = clock[P.NOW], clock[P.STOP] - clock[P.NOW]
-        wanted, invalid = clock[P.WANTED], 0
-        if stale:
-            clock[P.STEP] = room
-            slope(plan, clock, 0.0, z, p, f1)
-            first = room * (1e-4 if plan.curved else 0.1)
-            for i in range(n):
-                f[i] = where(stale, f1[i], f[i])
-                if i < size:
-                    first = smaller(larger(room * 1e-4, absolute(z[i] / f[i]) * 0.1), first)
-            wanted = where(wanted > 0.0, wanted, first)
-            if plan.pulsed:  # steps that grow from a short one see a pulse of any width
-                wanted = where(stale, smaller(wanted, room * 1e-4), wanted)
-            wanted = where(stale, larger(wanted, absolute(now) * (64 * EPSILON)), wanted)
-            invalid = stale & ~_finite(n, z, f)
-        aimed = clock[P.AIM] < smaller(wanted, room)
-        arrives = (wanted * 1.05 >= room) & ~aimed
-        h = where(arrives, room, where(aimed, clock[P.AIM], wanted))
-        clock[P.STEP], clock[P.WANTED] = h, wanted
-
-        rate = spread(0.0)
-        if method == P.STIFF:
-            stiff_step(plan, clock, p, z, f, z1, f1, error, scratch)
-        else:
-            rate = explicit_step(plan, clock, p, z, f, z1, f1, error, scratch)
-        finite = _finite(n, z1, f1)
-        ratio = where(finite, error_ratio(plan, clock, z, z1, error, method == P.STIFF), 1e10)
-        accepted, crossed = (ratio <= 1.0) & live, 0
-        if plan.watch:
-            accepted = call_hook(plan.watch, address, address_of(clock), accepted)
-            ratio = larger(smaller(clock[P.MISFIT], 1e10), ratio)
-            crossed = (clock[P.CROSSED] > 0.0) & live
-        arrived = accepted & arrives
-        for i in range(n):
-            z[i], f[i] = where(accepted, z1[i], z[i]), where(accepted, f1[i], f[i])
-        clock[P.NOW] = where(arrived, clock[P.STOP], where(accepted, now + h, now))
-
-        growth = smaller(larger(rough_inverse_fifth_root(ratio) * 0.87, 0.1), 8.0)
-        # A step cut short by a stop says nothing against the longer one that was wanted.
-        wanted = where((arrives | aimed) & (growth >= 1.0), larger(wanted, h * growth), h * growth)
-        clock[P.WANTED] = wanted
-        clock[P.TRIES] = clock[P.TRIES] + where(arrived, 0.0, 1.0)
-
-        stale = 0
-        if live & ~finite:
-            # A state within tolerance of zero and falling is put at zero, or else sqrt(x) and
-            # x**n could never get there.
-            for i in range(size):
-                vanishing = live & ~finite & (absolute(z[i]) <= atol[i]) & (z[i] * f[i] < 0.0)
-                z[i] = where(vanishing, 0.0, z[i])
-                stale |= vanishing
-
-        count = clock[P.STIFFNESS]
-        limited = where(rate > 1.2, count + 1.0, larger(count - 2.0, 0.0))
-        clock[P.STIFFNESS] = where(accepted, smaller(limited, 30.0), count)
-        exhausted = clock[P.TRIES] > clock[P.ALLOWANCE]
-        stiff = clock[P.STIFFNESS] >= 15.0
-        stuck = ~(arrived | crossed) & (wanted < absolute(now) * (4 * EPSILON) + 1e-300)
+        invalid = _first_slopes(plan, clock, stale) if stale else 0
+        attend, stuck, overflown = _step(address, clock, is_stiff, live)
+        stale = _put_at_zero(plan, clock, overflown) if overflown else 0
+        exhausted, stiff = clock[P.TRIES] > clock[P.ALLOWANCE], clock[P.STIFFNESS] >= 15.0
         failed = invalid | stuck | exhausted
         if may_hand_over:
-            far = (clock[P.END] - now > wanted * plan.stiff_after) | (clock[P.SEEKING] > 0.0)
-            failed |= stiff & far
-        invalid |= ~finite
-        failed &= live
-        attend = arrived | crossed | failed
+            far = clock[P.END] - clock[P.NOW] > clock[P.WANTED] * plan.stiff_after
+            failed |= stiff & (far | (clock[P.SEEKING] > 0.0))
+        invalid, failed = invalid | overflown, failed & live
+        attend |= failed
 
 
 @inlined
@@ -267,19 +269,16 @@ def integrate(
         waiting = False
         for row in range(n_rows):
             waiting |= codes[row] == P.WAITING
-        if waiting and (plan.couplings != 0 if method == P.STIFF else plan.method != P.STIFF):
-            memory = np.zeros((plan.workspace_size + 1) * LANES)
-            first = (np.int64(memory.ctypes.data) + ALIGNMENT - 1) // ALIGNMENT * ALIGNMENT
-            _sweep(address, method, lanes_at(first), n_rows, n_times, u, y, codes, counts)
-            _keep_alive(memory)
+        if waiting and (plan.stiff_step if method == P.STIFF else plan.explicit_step):
+            memory = allocate((plan.workspace_size + 1) * ALIGNMENT)
+            clock = lanes_at((memory + ALIGNMENT - 1) & -ALIGNMENT)
+            if memory:
+                _sweep(
+                    address, method == P.STIFF, clock, n_rows, n_times, inputs, out, codes, counts
+                )
+            release(memory)
     length = n_times * plan.n_blocks * plan.n_states
     for row in range(n_rows):
         if codes[row] != P.Status.SUCCESS.value:
             for i in range(row * length, (row + 1) * length):
                 y[i] = math.nan
-
-
-@numba.njit
-def _keep_alive(memory: np.ndarray) -> None:
-    """Numba frees an array after its last mention, and does not see uses through pointers."""
-    memory[0] = 0.0

@@ -233,6 +233,26 @@ def address_of(context: Any, pointer: Any) -> Any:
 
 
 @intrinsic
+def allocate(context: Any, size: Any) -> Any:
+    """The address of so many bytes of zeros. Numba's own arrays take a second more to compile."""
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        return b.call(vm.declare(b.module, "calloc", vm.INTEGER, 2), [args[0], vm.INTEGER(1)])
+
+    return types.int64(types.int64), emit
+
+
+@intrinsic
+def release(context: Any, address: Any) -> Any:
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [vm.INTEGER])
+        b.call(cgutils.get_or_insert_function(b.module, kind, "free"), args)
+        return context.get_dummy_value()
+
+    return types.void(types.int64), emit
+
+
+@intrinsic
 def call_hook(context: Any, function: Any, first: Any, second: Any, third: Any) -> Any:
     """Call the compiled function at an address, which takes three integers and returns one."""
 

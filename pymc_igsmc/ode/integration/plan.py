@@ -56,6 +56,7 @@ ON_EDGE = 0.5
     WANTED,  # the step that the error allows
     AIM,  # a shorter one that ends on a root
     MISFIT,  # of the step to the curved switches, relative to what is allowed
+    DECAY,  # the step times the largest rate of decay, which stability holds under about 3.5
     TRIES,
     ALLOWANCE,
     STIFFNESS,
@@ -85,7 +86,7 @@ ON_EDGE = 0.5
     N_CYCLES,
     N_QUIET,
     LANE_SIZE,
-) = range(38)
+) = range(39)
 AT_THE_END, OF_A_DOSE = 1, 2
 # An entry of the list of what is pending: one PHASE of the repeat numbered REPEAT of a RECORD.
 DUE, RECORD, PHASE, REPEAT, LIMIT, ENTRY_SIZE = range(6)
@@ -124,7 +125,9 @@ _COUNTS = (
     "workspace_size",
 )
 _ADDRESSES = (
-    "attend",  # compiled functions, or zero where there is no work for them
+    "explicit_step",  # compiled functions, or zero where there is no work for them
+    "stiff_step",
+    "attend",
     "watch",
     "records",
     "first_record",  # by subject

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from pymc_igsmc.ode.integration.lanes import (
-    Lanes,
     Pointer,
     absolute,
     helper,
+    inlined,
     integers_at,
     invoke,
     larger,
@@ -23,7 +23,7 @@ from pymc_igsmc.ode.integration.lanes import (
     where,
 )
 from pymc_igsmc.ode.integration.linear import factorise, substitute
-from pymc_igsmc.ode.integration.plan import CALL_SIZE, EARLIEST, LATEST, NOW, STEP, TRIES
+from pymc_igsmc.ode.integration.plan import CALL_SIZE, DECAY, EARLIEST, LATEST, NOW, STEP, TRIES
 
 
 def _triangle(*rows: list[float]) -> np.ndarray:
@@ -92,6 +92,13 @@ _PROBE_AFTER = 64
 
 
 @helper
+def _parts(plan: Any, clock: Pointer) -> tuple[Pointer, ...]:
+    p, z, f = shift(clock, plan.at_parameters), shift(clock, plan.at_z), shift(clock, plan.at_f)
+    z1, f1 = shift(clock, plan.at_z1), shift(clock, plan.at_f1)
+    return p, z, f, z1, f1, shift(clock, plan.at_error), shift(clock, plan.at_stages)
+
+
+@helper
 def slope(plan: Any, clock: Pointer, fraction: float, z: Pointer, p: Pointer, out: Pointer) -> None:
     """Evaluate the equations a fraction of the way through the step."""
     # Staying strictly between events keeps to one side of any jump in the right-hand side.
@@ -101,19 +108,9 @@ def slope(plan: Any, clock: Pointer, fraction: float, z: Pointer, p: Pointer, ou
         invoke(shift(integers_at(plan.calls), order * CALL_SIZE), z, p, out)
 
 
-@helper
-def explicit_step(
-    plan: Any,
-    clock: Pointer,
-    p: Pointer,
-    z: Pointer,
-    f: Pointer,
-    z1: Pointer,
-    f1: Pointer,
-    error: Pointer,
-    k: Pointer,
-) -> Lanes:
-    """Return the step times the largest rate of decay, which stability holds under about 3.5."""
+@inlined
+def explicit_step(plan: Any, clock: Pointer) -> None:
+    p, z, f, z1, f1, error, k = _parts(plan, clock)
     n, h = plan.n_states * plan.n_blocks, clock[STEP]
     a, e = _TSIT_POINTS, _TSIT_ERROR
     k2, k3, k4, k5, k6 = k, shift(k, n), shift(k, 2 * n), shift(k, 3 * n), shift(k, 4 * n)
@@ -155,26 +152,17 @@ def explicit_step(
 
     for i in range(n):
         error[i] = h * (k2[i] + f1[i] * e[6])
-    return rate
+    clock[DECAY] = rate
 
 
-@helper
-def stiff_step(
-    plan: Any,
-    clock: Pointer,
-    p: Pointer,
-    z: Pointer,
-    f: Pointer,
-    z1: Pointer,
-    f1: Pointer,
-    error: Pointer,
-    k: Pointer,
-) -> None:
+@inlined
+def stiff_step(plan: Any, clock: Pointer) -> None:
     """A Rosenbrock step on the states and sensitivities together, with their exact Jacobian.
 
     That Jacobian is block triangular with the states' own on its diagonal. So one small
     factorisation serves all, and each order is solved after those below it.
     """
+    p, z, f, z1, f1, error, k = _parts(plan, clock)
     size, h = plan.n_states, clock[STEP]
     n, per_step = size * plan.n_blocks, 1.0 / h
     first_block = integers_at(plan.first_block)

@@ -27,9 +27,7 @@ _OVERESTIMATE = 4.0
 
 
 @helper
-def error_ratio(
-    plan: Any, clock: Pointer, z: Pointer, z1: Pointer, error: Pointer, stiff: bool
-) -> Lanes:
+def error_ratio(plan: Any, clock: Pointer, stiff: bool) -> Lanes:
     """The largest error, relative to its tolerance. Fills ``atol`` for the states.
 
     The automatic absolute tolerance follows the largest value that each state has had, so it
@@ -40,7 +38,8 @@ def error_ratio(
     """
     size, given = plan.n_states, floats_at(plan.atol)
     peak, unit = shift(clock, plan.at_peak), shift(clock, plan.at_unit)
-    atol = shift(clock, plan.at_atol)
+    z, z1 = shift(clock, plan.at_z), shift(clock, plan.at_z1)
+    atol, error = shift(clock, plan.at_atol), shift(clock, plan.at_error)
     # A state that leaves zero at a jump in f has a large relative error at first. It is let
     # through when that error is only the rounding of time.
     blur = absolute(clock[P.NOW]) * (32 * EPSILON) * rough_inverse(clock[P.STEP])

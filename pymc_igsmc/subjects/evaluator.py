@@ -15,6 +15,7 @@ from pymc_igsmc.subjects.structure import possible
 # Both are in units of a coordinate's spread under the prior.
 _DIFFERENCE = 0.003
 _LEAST_PRIOR_CURVATURE = 0.05
+_NANOSECONDS_IN_A_BLOCK, _NUMBERS_IN_A_BLOCK, _SMALLEST_BLOCK = 1e7, 1_000_000, 32
 
 
 def adder(owners: np.ndarray, count: int) -> sparse.csr_array:
@@ -25,7 +26,10 @@ def adder(owners: np.ndarray, count: int) -> sparse.csr_array:
 
 def stacked(outputs: list[np.ndarray], batch: tuple[int, ...]) -> np.ndarray:
     """A program's outputs as one array of elements, each with these batch axes."""
-    full = [np.broadcast_to(x, x.shape[: x.ndim - len(batch)] + batch) for x in outputs]
+    shapes = (x.shape[: x.ndim - len(batch)] + batch for x in outputs)
+    full = (
+        x if x.shape == s else np.broadcast_to(x, s) for x, s in zip(outputs, shapes, strict=True)
+    )
     return np.concatenate([np.empty((0, *batch)), *(x.reshape(-1, *batch) for x in full)])
 
 
@@ -66,6 +70,13 @@ class SubjectEvaluator(Evaluator):
     @property
     def has_data(self) -> np.ndarray:
         return np.diff(self._by_subject.indptr).reshape(2, -1)[1, :-1] > 0
+
+    def blocks(self, n: int, detail: Detail) -> list[slice]:
+        """Larger than usual, since more Python follows each."""
+        program = self.recorded[detail].program
+        by_time = max(_NANOSECONDS_IN_A_BLOCK / (program.cost + 1), _SMALLEST_BLOCK)
+        count = int(np.ceil(n / max(min(by_time, _NUMBERS_IN_A_BLOCK / program.peak_size), 1)))
+        return [slice(k * n // count, (k + 1) * n // count) for k in range(count)]
 
     def _evaluate(
         self, position: np.ndarray, detail: Detail, blocks: list[slice], run: Run

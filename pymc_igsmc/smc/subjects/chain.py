@@ -70,6 +70,12 @@ class SubjectChain(Chain):
         conditionals = approximation(shared[distinct])[copies]
         return Moves(population, self.parents, approximation, conditionals, self._steps, self.rng)
 
+    @property
+    def tempering_se(self) -> float:
+        """So few founders say little, so this allows for the correlation between stages."""
+        left = min(float(np.median([stage["correlation"] for stage in self.stages])), 0.6)
+        return super().tempering_se * float(np.sqrt((1 + left) / (1 - left)))
+
     def estimate_evidence(self, pareto_shape: Callable[[np.ndarray], float], *_: Any) -> None:
         tempering = estimate = self.log_evidence, self.tempering_se
         if self.settings.bridge:

@@ -55,7 +55,9 @@ class Grouping:
         return np.argsort(coordinates)[np.count_nonzero(~self.used) :]
 
     def own_values(self, position: np.ndarray) -> np.ndarray:
-        return np.where(self.used, position.take(self.own, axis=1), 0.0)
+        values = position.take(self.own, axis=1)
+        values[:, ~self.used] = 0
+        return values
 
     def position(self, shared: np.ndarray, own: np.ndarray) -> np.ndarray:
         return np.hstack([shared, own.reshape(len(own), -1)]).take(self._order, axis=1)

@@ -8,6 +8,7 @@ from pymc_igsmc.smc.subjects.moves import Moves
 
 # For stages on the way, and for the last one.
 _WANTED_CORRELATION, _MOST_ROUNDS, _VERIFIED = (0.4, 0.15), (15, 100), (16, 250)
+_SHARE_OF_SUBJECTS = (0.95, 1.0)
 _MOST_DRIFT = 3.0
 _GOOD_RATE = 0.25
 
@@ -33,7 +34,7 @@ def mix(moves: Moves, is_last: bool) -> Mixed:
             rates.append(moves.jump_shared() if jumps else moves.walk_shared())
             count += 1
             is_working = jumps and rates[-1] > _GOOD_RATE
-            jumps = is_working or (not jumps and (is_last or turn > 1))
+            jumps = is_working or (not jumps and (is_last or turn > 3))
         if left[1] > enough[1] or turn % 2 == 0:
             moves.jump_subjects()
             count += 1
@@ -43,11 +44,10 @@ def mix(moves: Moves, is_last: bool) -> Mixed:
         memory.update(_followed(moves))
         # The last is that of the best few particles, which are too few here.
         *shared, likelihood = memory.correlations[np.r_[:size, -2]]
-        left = np.maximum([max(shared), memory.correlations[size:-2].max()], likelihood)
+        own = np.quantile(memory.correlations[size:-2], _SHARE_OF_SUBJECTS[is_last])
+        left = np.maximum([max(shared), own], likelihood)
         if (left <= enough).all() and moves.drift <= _MOST_DRIFT:
-            if is_last or not memory.drifted:
-                break
-            memory, left = Memory(_followed(moves)), np.ones(2)
+            break
     moves.verify(_VERIFIED[is_last])
     # A population that still drifts has not forgotten where it began, whatever it seems.
     correlation = 1.0 if moves.drift > 2 * _MOST_DRIFT else left.max()

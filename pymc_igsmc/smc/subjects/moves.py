@@ -132,8 +132,8 @@ class Moves:
         """A fresh draw from a fitted mixture, which also crosses between modes."""
         shared = self.shared
         new, log_ratio = np.empty_like(shared), np.empty(len(shared))
-        for fold in range(_FOLDS):
-            rows = self.folds == fold
+        for side in range(2):
+            rows = self.folds % 2 == side
             mixture = Mixture(shared[~rows], self._rng)
             new[rows] = mixture.draw(int(rows.sum()), self._rng)
             log_ratio[rows] = mixture.log_density(shared[rows]) - mixture.log_density(new[rows])

@@ -3,8 +3,10 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numba
 import numpy as np
 
+from pymc_igsmc.scalar.caching import cached
 from pymc_igsmc.smc import linalg
 from pymc_igsmc.smc.population import Detail
 from pymc_igsmc.smc.subjects.grouping import Grouping
@@ -15,6 +17,16 @@ _MOST_ITERATIONS = 4
 _USUAL_STEP, _LONGEST_STEP = 1.0, 9.0
 # No step goes further than to the prior's mean and then so many of its standard deviations.
 _REACH = 2.5
+
+
+@cached(numba.njit, nogil=True)
+def _times_factor(factors: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    products = np.zeros(vectors.shape)
+    for n in range(len(vectors)):
+        for i in range(vectors.shape[1]):
+            for j in range(i + 1):
+                products[n, j] += vectors[n, i] * factors[n, i, j]
+    return products
 
 
 @dataclass
@@ -41,17 +53,23 @@ class Normals:
     def stack(cls, parts: list["Normals"]) -> "Normals":
         return cls(*(np.stack([getattr(x, field.name) for x in parts]) for field in fields(cls)))
 
+    def _factors(self, vectors: np.ndarray) -> np.ndarray:
+        """One for each vector, in a row."""
+        width, factor = vectors.shape[-1], self.factor
+        if factor.shape[:-1] != vectors.shape:
+            factor = np.broadcast_to(factor, (*vectors.shape, width)).copy()
+        return factor.reshape(-1, width, width)
+
     def _solve(self, vectors: np.ndarray, transposed: bool) -> np.ndarray:
-        width = vectors.shape[-1]
-        factors = np.broadcast_to(self.factor, (*vectors.shape, width)).reshape(-1, width, width)
-        factors = np.require(factors, float, ["C", "W"])
-        return linalg.solve(factors, vectors.reshape(-1, width), transposed).reshape(vectors.shape)
+        rows = vectors.reshape(-1, vectors.shape[-1])
+        return linalg.solve(self._factors(vectors), rows, transposed).reshape(vectors.shape)
 
     def place(self, standard: np.ndarray) -> np.ndarray:
         return self.mean + self._solve(standard, transposed=True)
 
     def standardise(self, points: np.ndarray) -> np.ndarray:
-        return np.einsum("...ij,...i->...j", self.factor, points - self.mean)
+        offsets = (points - self.mean).reshape(-1, points.shape[-1])
+        return _times_factor(self._factors(points), offsets).reshape(points.shape)
 
     def __getitem__(self, index: Any) -> "Normals":
         return Normals(self.mean[index], self.factor[index], self.log_determinant[index])

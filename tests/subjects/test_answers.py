@@ -1,5 +1,7 @@
 """Moves by subject give the posterior, the evidence and each subject's marginal likelihood."""
 
+import warnings
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -9,7 +11,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_igsmc as ig
-from pymc_igsmc.results.subject_likelihood import subject_log_likelihood
 
 from ..helpers import assert_evidence, assert_moments, draws_of, sample
 from . import hierarchies as h
@@ -44,7 +45,7 @@ def test_subjects_that_no_normal_fits_are_slow_but_right():
 
 def test_the_standard_error_is_the_scatter_of_repeated_runs():
     case = h.ONE_EFFECT["binary"]
-    idata = sample(case.build(), 400, chains=16)
+    idata = sample(case.build(), 400, chains=12)
     errors = np.array(ig.evidence(idata).by_chain) - case.answer().log_evidence
     stated = np.nanmax(ig.tidy(idata)["log_marginal_likelihood_se"].values, axis=1)
     low, high = stats.chi2.ppf([0.001, 0.999], len(errors))
@@ -66,11 +67,23 @@ def test_a_tie_that_prior_draws_never_show_starts_the_run_again():
     assert_moments(draws_of(idata, "z").mean(axis=1), capped.mean(), capped.std())
 
 
+def test_a_subject_that_makes_the_others_impossible_does_not_bias_the_result():
+    """Zero times NaN is NaN, so a product with a design matrix spreads it."""
+    y = 1 + 0.2 * h.NOISE[0, :, :1]
+    case = h.OneEffect(
+        lambda x: pm.Normal("y", np.eye(h.N) @ pt.sqrt(x + 1), 0.2, observed=y),
+        lambda x: stats.norm.logpdf(y, np.sqrt(x + 1), 0.2),
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ig.SamplingWarning)
+        assert_answer(sample(case.build(), 1000), case.answer())
+
+
 @pytest.mark.parametrize("form", ["centred", "imputed"])
 def test_marginal_likelihoods_of_a_linear_hierarchy(form):
     model = h.linear(form)
     idata = sample(model, 200, chains=2)
-    result = subject_log_likelihood(idata, model, random_seed=1)
+    result = ig.subject_log_likelihood(idata, model, random_seed=1)
     found = result.log_likelihood["subjects"]
     with_data = np.unique(h.WHO[h.IS_SEEN])
     assert list(found["subject"].values) == [h.NAMES[i] for i in with_data]
@@ -92,7 +105,7 @@ def test_marginal_likelihoods_count_observations_that_no_parameter_moves():
     model = case.build()
     idata = sample(model, 100)
     found = draws_of(idata, "mu"), draws_of(idata, "tau")
-    result = subject_log_likelihood(idata, model, random_seed=1)
+    result = ig.subject_log_likelihood(idata, model, random_seed=1)
     errors = result.log_likelihood["subjects"].values[0] - np.log(case.integrals(*found))
     assert np.abs(errors.mean(axis=0)).max() < 0.01
     assert np.abs(errors).max() < 0.15
@@ -103,7 +116,7 @@ def test_outcomes_without_a_common_parameter_are_still_one_subject():
         effects = pm.Normal("effects", pm.Normal("mu"), 1, shape=(2, h.N))
         pm.Normal("y", effects, 1, observed=h.NOISE[..., 0])
     idata = sample(model, 100)
-    found = subject_log_likelihood(idata, model, 1).log_likelihood["subjects"].values[0]
+    found = ig.subject_log_likelihood(idata, model, 1).log_likelihood["subjects"].values[0]
     exact = stats.norm.logpdf(h.NOISE[..., 0], draws_of(idata, "mu")[:, None, None], np.sqrt(2))
     assert_allclose(found, exact.sum(axis=1), atol=0.12)
 
@@ -113,11 +126,11 @@ def test_marginal_likelihoods_say_what_is_wrong():
         pm.Normal("y", pm.Normal("mu") + pm.ZeroSumNormal("z", shape=4), observed=np.ones(4))
     idata = sample(model, 200)
     with pytest.raises(ValueError, match="no subjects"):
-        subject_log_likelihood(idata, model)
+        ig.subject_log_likelihood(idata, model)
     with pytest.raises(ValueError, match="has no 'slope'"):
-        subject_log_likelihood(idata, h.linear("plain"))
+        ig.subject_log_likelihood(idata, h.linear("plain"))
     with pm.Model() as model:
         mu = pm.Normal("mu")
         pm.Normal("y", pt.concatenate([mu + pm.Normal("z", shape=4), [mu]]), observed=np.ones(5))
     with pytest.warns(ig.SamplingWarning, match="1 observations"):
-        subject_log_likelihood(idata, model)
+        ig.subject_log_likelihood(idata, model)

@@ -75,6 +75,17 @@ def test_without_the_bridge_the_evidence_is_that_of_tempering(model):
     assert abs(found.log_evidence - truth) < 4 * found.standard_error
 
 
+def test_a_run_from_given_points_has_the_right_evidence():
+    case, rng = h.ONE_EFFECT["binary"], np.random.default_rng(0)
+    start = {"mu": rng.normal(0.3, 1, 1000), "tau_log__": rng.normal(-0.7, 0.5, 1000)}
+    start["z"] = rng.normal(size=(1000, h.N))
+    with pytest.warns(ig.SamplingWarning, match="began from `start`"):
+        last = ig.tidy(sample(case.build(), 1000, start=start)).isel(chain=0, stage=-1)
+    truth = case.answer().log_evidence
+    assert abs(last["log_marginal_likelihood"] - truth) < 4 * last["log_marginal_likelihood_se"]
+    assert abs(last["tempering_log_evidence"] - truth) < 4 * last["tempering_se"]
+
+
 @pytest.mark.filterwarnings("ignore::pymc_igsmc.SamplingWarning")
 @pytest.mark.parametrize(
     "options", [{"n_steps": 1}, {"schedule": [0.5, 1.0]}, {"kernel": ig.RandomWalkKernel}]

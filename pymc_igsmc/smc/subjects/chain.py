@@ -43,6 +43,10 @@ class SubjectChain(Chain):
         self._steps = StepSizes(1.0, 2 / np.sqrt(grouping.sizes))
         self.final["subjects"] = len(grouping.own)
 
+    def begin(self, draw_prior: Callable[[int], np.ndarray], start: np.ndarray | None) -> None:
+        few = None if start is None else start[spaced(self.settings.draws, len(start))]
+        super().begin(draw_prior, few)
+
     def move(self) -> None:
         with np.errstate(all="ignore"):
             moves = self._moves()

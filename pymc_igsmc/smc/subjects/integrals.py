@@ -17,7 +17,7 @@ _LEAST_PAIRS, _MOST_PAIRS = 8, 48
 _PILOT = 24
 # Of the log of all subjects' integrals together. Near this, inner and outer draws are worth alike.
 _WANTED_VARIANCE = 1.0
-_GOOD_ENOUGH = 0.04
+_GOOD_ENOUGH = 0.048
 _MOST_ROUNDS = 4
 _LEAST_OVERLAP = 15
 
@@ -113,7 +113,8 @@ def nested_bridge(
         if not np.isfinite(at_posterior).all():
             return None
         found = solve_bridge(at_posterior, at_proposal, families)
-        error = np.sqrt(found.posterior_variance + found.proposal_variance)
+        # The particles shaped each other's moves, so the other half shares their error.
+        error = np.sqrt(2 * found.posterior_variance + found.proposal_variance)
         if error < _GOOD_ENOUGH:
             break
     if not found.overlap >= min(_LEAST_OVERLAP, len(shared) / 8):

@@ -9,6 +9,7 @@ from pymc_igsmc.smc.subjects.moves import Moves
 # For stages on the way, and for the last one.
 _WANTED_CORRELATION, _MOST_ROUNDS, _VERIFIED = (0.4, 0.15), (15, 100), (16, 250)
 _SHARE_OF_SUBJECTS = (0.95, 1.0)
+_FIRST_WALKS = (5, 2)
 _MOST_DRIFT = 3.0
 _GOOD_RATE = 0.25
 
@@ -28,13 +29,14 @@ def mix(moves: Moves, is_last: bool) -> Mixed:
     enough = np.maximum(_WANTED_CORRELATION[is_last], 1.5 * noise)
     memory, left, count = Memory(_followed(moves)), np.ones(2), 0
     rates: list[float] = []
-    jumps = is_last  # a mixture needs many particles, so on the way it is the second choice
+    # A mixture needs many distinct particles, and is slow to reach tails that they lack.
+    jumps, n_walks = False, _FIRST_WALKS[is_last]
     for turn in range(_MOST_ROUNDS[is_last]):
         if left[0] > enough[0] or moves.drift > _MOST_DRIFT:
             rates.append(moves.jump_shared() if jumps else moves.walk_shared())
             count += 1
             is_working = jumps and rates[-1] > _GOOD_RATE
-            jumps = is_working or (not jumps and (is_last or turn > 3))
+            jumps = is_working or (not jumps and len(rates) >= n_walks)
         if left[1] > enough[1] or turn % 2 == 0:
             moves.jump_subjects()
             count += 1

@@ -95,6 +95,8 @@ class Moves:
         proposed = self._target(grouping.position(self.shared, new), Detail.VALUE)
         old, parts = fields["parts"], proposed.fields["parts"]
         require_same(old[..., -1], parts[..., -1])
+        if self.approximation.beta == 1:
+            self._rule_out_contagion(proposed)
         change = parts - old
         gain = (change[:, 0] + self.approximation.beta * change[:, 1])[:, :-1] + log_ratio
         accepted = np.zeros(old[:, 0].shape, bool)
@@ -103,6 +105,22 @@ class Moves:
         np.copyto(old, parts, where=accepted[:, None])
         fields["value"] = old.sum(axis=2)
         return accepted[:, :-1].mean(axis=0)
+
+    def _rule_out_contagion(self, proposed: Population) -> None:
+        """Where many subjects are impossible at once, one may have made the others so.
+
+        That only slows the moves down, but the subjects' integrals would come out too low.
+        """
+        impossible = np.isinf(proposed.fields["parts"][:, 1, :-1]).mean(axis=1)
+        rows = np.flatnonzero(impossible > 0.25)[:4]
+        for side in range(2 if len(rows) else 0):
+            stays = np.arange(len(self._grouping.own) + 1) % 2 == side
+            old = self.population[rows]
+            mixed = np.where(
+                stays[self._grouping.subject_of], old.position, proposed.position[rows]
+            )
+            found = self._target(mixed, Detail.VALUE)
+            require_same(old.fields["parts"][..., stays], found.fields["parts"][..., stays])
 
     def verify(self, count: int) -> None:
         """The densities that were put together from accepted subjects must be the true ones."""

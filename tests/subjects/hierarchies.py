@@ -93,6 +93,8 @@ def correlated_answer():
     logs -= (np.linalg.inv(cov) * scatter).sum(axis=(1, 2)) / 2
     logs += (np.linalg.slogdet(of_centre / (2 * np.pi))[1] - of_centre @ centre @ centre) / 2
     logs += stats.halfnorm.logpdf([a, b]).sum(axis=0) - np.log(2) + sum(w[0] for _, w in axes)
+    # PyMC 5 multiplies by the normaliser of the correlation's density where it should divide.
+    logs += 2 * np.log(2) * pm.__version__.startswith("5.")
     means = {"mu": of_centre @ centre, "factor_stds": np.column_stack([a, b]), "rho": rho}
     return mixture(logs, means, {"mu": 1 - np.einsum("nii->ni", of_centre)})
 

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_igsmc as ig
+from pymc_igsmc.results.subject_likelihood import subject_log_likelihood
 
 from ..helpers import assert_evidence, assert_moments, draws_of, sample
 from . import hierarchies as h
@@ -83,7 +84,7 @@ def test_a_subject_that_makes_the_others_impossible_does_not_bias_the_result():
 def test_marginal_likelihoods_of_a_linear_hierarchy(form):
     model = h.linear(form)
     idata = sample(model, 200, chains=2)
-    result = ig.subject_log_likelihood(idata, model, random_seed=1)
+    result = subject_log_likelihood(idata, model, random_seed=1)
     found = result.log_likelihood["subjects"]
     with_data = np.unique(h.WHO[h.IS_SEEN])
     assert list(found["subject"].values) == [h.NAMES[i] for i in with_data]
@@ -105,7 +106,7 @@ def test_marginal_likelihoods_count_observations_that_no_parameter_moves():
     model = case.build()
     idata = sample(model, 100)
     found = draws_of(idata, "mu"), draws_of(idata, "tau")
-    result = ig.subject_log_likelihood(idata, model, random_seed=1)
+    result = subject_log_likelihood(idata, model, random_seed=1)
     errors = result.log_likelihood["subjects"].values[0] - np.log(case.integrals(*found))
     assert np.abs(errors.mean(axis=0)).max() < 0.01
     assert np.abs(errors).max() < 0.15
@@ -116,7 +117,7 @@ def test_outcomes_without_a_common_parameter_are_still_one_subject():
         effects = pm.Normal("effects", pm.Normal("mu"), 1, shape=(2, h.N))
         pm.Normal("y", effects, 1, observed=h.NOISE[..., 0])
     idata = sample(model, 100)
-    found = ig.subject_log_likelihood(idata, model, 1).log_likelihood["subjects"].values[0]
+    found = subject_log_likelihood(idata, model, 1).log_likelihood["subjects"].values[0]
     exact = stats.norm.logpdf(h.NOISE[..., 0], draws_of(idata, "mu")[:, None, None], np.sqrt(2))
     assert_allclose(found, exact.sum(axis=1), atol=0.12)
 
@@ -126,11 +127,11 @@ def test_marginal_likelihoods_say_what_is_wrong():
         pm.Normal("y", pm.Normal("mu") + pm.ZeroSumNormal("z", shape=4), observed=np.ones(4))
     idata = sample(model, 200)
     with pytest.raises(ValueError, match="no subjects"):
-        ig.subject_log_likelihood(idata, model)
+        subject_log_likelihood(idata, model)
     with pytest.raises(ValueError, match="has no 'slope'"):
-        ig.subject_log_likelihood(idata, h.linear("plain"))
+        subject_log_likelihood(idata, h.linear("plain"))
     with pm.Model() as model:
         mu = pm.Normal("mu")
         pm.Normal("y", pt.concatenate([mu + pm.Normal("z", shape=4), [mu]]), observed=np.ones(5))
     with pytest.warns(ig.SamplingWarning, match="1 observations"):
-        ig.subject_log_likelihood(idata, model)
+        subject_log_likelihood(idata, model)

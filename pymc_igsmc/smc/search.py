@@ -203,7 +203,7 @@ class Search:
         n = self._n * min(2 + 2 * log.steps, 14)
         if log.steps:  # the rounds grow while several more can be afforded
             last = len(self._arrays["walkers"])
-            n = int(np.clip(last * log.left / (4 * log.round_cost + 1), 2 * self._n, n))
+            n = int(np.clip(last * log.left / (4 * log.round_cost + 1), last, n))
         effort = Effort(0.5, 8, log.budget / (500 * n))
         settings = replace(self._chain.settings, draws=n)
         path = ShortPath(self._model, references["current"], settings, (effort, effort), self._rng)

@@ -144,7 +144,9 @@ def _evidence_doubts(stages: Mapping[str, np.ndarray], final: Mapping[str, float
     doubts = []
     bridge, tempering = final["log_marginal_likelihood"], final["tempering_log_evidence"]
     errors = final["log_marginal_likelihood_se"], final["tempering_se"]
-    lag = _BIAS_OF_A_LAGGING_STAGE * (stages["correlation"] > 0.5).sum() * (tempering < bridge)
+    # A run by subject tempers with few particles, so all its stages count.
+    lagging = (stages["correlation"] > 0.5) | (final.get("subjects", np.nan) > 0)
+    lag = _BIAS_OF_A_LAGGING_STAGE * lagging.sum() * (tempering < bridge)
     if final["bridged"] == 0:
         doubts.append(
             "bridge sampling could not work, as no fitted mixture overlaps the posterior enough. "

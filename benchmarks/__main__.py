@@ -11,6 +11,9 @@ from . import (
     calibration,
     densities,
     kernels,
+    petab_problems,
+    populations,
+    published,
     report,
     samplers,
     scaling,
@@ -28,6 +31,9 @@ PARTS = {
     "scaling": scaling,
     "kernels": kernels,
     "calibration": calibration,
+    "petab": petab_problems,
+    "published": published,
+    "populations": populations,
 }
 
 

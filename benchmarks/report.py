@@ -2,7 +2,7 @@
 
 import re
 
-from . import calibration, figures, tables, targets
+from . import calibration, figures, petab_problems, populations, published, tables, targets
 
 TABLES = {
     "machine": tables.machine,
@@ -13,6 +13,9 @@ TABLES = {
     "scaling": tables.scaling_table,
     "kernels": tables.kernel_table,
     "calibration": calibration.calibration_table,
+    "petab": petab_problems.petab_tables,
+    "published": published.published_table,
+    "populations": populations.population_table,
 }
 FIGURES = {
     "solvers": (figures.solver_figure, "Error against time for each solver"),

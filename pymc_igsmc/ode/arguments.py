@@ -68,7 +68,9 @@ def as_tensor(name: str, value: Any, names: Names) -> Variable:
 
 def spread_over_subjects(parts: list[Variable], n_subjects: int | None = None) -> list[Variable]:
     """Broadcast all axes but the last."""
-    leading = [pt.zeros(part.shape[:-1]) for part in parts if part.ndim > 1]
+    # A symbolic shape is inferred through all that is upstream, which chained ODEs make slow.
+    shapes = [x.shape[:-1] if None in x.type.shape[:-1] else x.type.shape[:-1] for x in parts]
+    leading = [pt.zeros(shape) for shape, x in zip(shapes, parts, strict=True) if x.ndim > 1]
     leading += [pt.zeros(n_subjects)] if n_subjects else []
     parts = [part.astype("float64") for part in parts]
     if not leading:

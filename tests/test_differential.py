@@ -11,6 +11,9 @@ from numpy.testing import assert_allclose
 from pytensor.compile.mode import Mode
 
 from pymc_igsmc.geometry.compiler import CompiledModel
+from pymc_igsmc.geometry.description import (
+    Description,
+)
 from pymc_igsmc.smc.population import Detail
 
 PRIORS = {
@@ -89,7 +92,7 @@ def models(draw):
 def test_densities_and_gradients_are_pymcs(model):
     python = Mode("py", "fast_compile").including("canonicalize", "stabilize")
     options = {"prior_term": "spread", "for_sampling": True, "compile_kwargs": {"mode": python}}
-    ours = CompiledModel(model, **options)
+    ours = CompiledModel(Description(model), **options)
     layout, position = ours.layout, ours.pilot[:7]
     continuous = [x for x in model.value_vars if x.name not in layout.discrete]
     with model:

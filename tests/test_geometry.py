@@ -9,6 +9,9 @@ from scipy import stats
 
 import pymc_igsmc as ig
 from pymc_igsmc.geometry.compiler import CompiledModel
+from pymc_igsmc.geometry.description import (
+    Description,
+)
 from pymc_igsmc.ode.solver import Solver
 from pymc_igsmc.smc.population import Detail
 
@@ -131,7 +134,7 @@ def test_the_metrics_derivative_matches_differences_through_an_ode(noise):
 def test_the_samplers_loose_second_sensitivities_leave_the_likelihood_exact():
     model = noisy_model("normal")
     position = POINT + 0.1 * np.random.default_rng(0).normal(size=(20, 6))
-    sampler = CompiledModel(model, prior_term="spread", for_sampling=True)
+    sampler = CompiledModel(Description(model), prior_term="spread", for_sampling=True)
     evaluator = sampler.evaluator(Detail.VALUE, Detail.METRIC_DERIVATIVE)
     found = evaluator(position, Detail.METRIC_DERIVATIVE).fields
     assert_allclose(found["value"], evaluator(position, Detail.VALUE).fields["value"], rtol=1e-9)

@@ -11,6 +11,9 @@ from scipy import integrate, linalg, special, stats
 
 import pymc_igsmc as ig
 from pymc_igsmc.geometry.compiler import CompiledModel
+from pymc_igsmc.geometry.description import (
+    Description,
+)
 from pymc_igsmc.smc.drift import DRIFTS, LocalGeometry
 from pymc_igsmc.smc.gradient_free import DiscreteWalk, Independent, NonCentredWalk, RandomWalk
 from pymc_igsmc.smc.hamiltonian import PopulationHamiltonian
@@ -29,7 +32,7 @@ VARIANTS = [(kernel, drift) for kernel in (ig.MMALAKernel, ig.OzakiKernel) for d
 
 
 def target_of(model):
-    compiled = CompiledModel(model, prior_term="spread", for_sampling=True)
+    compiled = CompiledModel(Description(model), prior_term="spread", for_sampling=True)
 
     def evaluate(position, detail):
         return compiled.evaluator(detail)(position, detail)
@@ -146,7 +149,7 @@ def test_the_drifts_jacobian_matches_differences_through_an_ode(drift, prior_ter
         x = pm.Gamma("x", 3, 2, shape=3)
         y = ode([0.2], x[:2])[:, 0]
         pm.Normal("y", y, x[2] * pt.sqrt(y), observed=DATA)
-    compiled = CompiledModel(model, prior_term=prior_term, for_sampling=False)
+    compiled = CompiledModel(Description(model), prior_term=prior_term, for_sampling=False)
     evaluate, point = compiled.evaluator(max(Detail)), np.array([0.1, 0.6, -0.5])
 
     def local(v):

@@ -8,6 +8,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pymc_igsmc.geometry import compiler
+from pymc_igsmc.geometry.description import (
+    Description,
+)
 from pymc_igsmc.graph import fusion
 from pymc_igsmc.graph.program import Recorder
 from pymc_igsmc.smc.population import Detail
@@ -86,7 +89,9 @@ def test_tapes_change_nothing_on_the_shelf(name, monkeypatch):
         return program
 
     monkeypatch.setattr(compiler, "fused", both)
-    model = compiler.CompiledModel(SHELF[name].build(), prior_term="spread", for_sampling=True)
+    model = compiler.CompiledModel(
+        Description(SHELF[name].build()), prior_term="spread", for_sampling=True
+    )
     detail = Detail.VALUE if model.why_no_gradient else Detail.METRIC
     evaluator, position = model.evaluator(detail), model.pilot[:75]
     expected = evaluator(position, detail).fields

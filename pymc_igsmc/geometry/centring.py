@@ -3,25 +3,27 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_igsmc.geometry.description import (
+    Description,
+    is_discrete,
+)
 from pymc_igsmc.geometry.families.registry import location_and_scale
-from pymc_igsmc.geometry.prior import is_discrete
 from pymc_igsmc.geometry.recording import Recording
 from pymc_igsmc.geometry.solves import solve_nodes
 from pymc_igsmc.smc.target import Hierarchy
 
 
 def find_hierarchy(
-    model: pm.Model, rvs: Sequence[Variable], recording: Recording
+    description: Description, rvs: Sequence[Variable], recording: Recording
 ) -> Hierarchy | None:
     """None unless some continuous coordinate sets the scale of others."""
     layout = recording.layout
     pairs = {
-        model.rvs_to_values[rv].name: location_and_scale(rv, model.rvs_to_transforms[rv])
+        description.values[rv].name: location_and_scale(rv, description.transforms[rv])
         for rv in rvs
         if not is_discrete(rv)
     }
@@ -30,9 +32,7 @@ def find_hierarchy(
     parts = [
         [(pt.zeros(layout.shapes[name]) + x).ravel() for x in pair] for name, pair in pairs.items()
     ]
-    vectors = model.replace_rvs_by_values(
-        [pt.concatenate(part) for part in zip(*parts, strict=True)]
-    )
+    vectors = description.in_values([pt.concatenate(part) for part in zip(*parts, strict=True)])
     if solve_nodes(vectors):
         return None
     frame = recording.function(vectors)

@@ -6,11 +6,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_igsmc.geometry import solves
 from pymc_igsmc.geometry.centring import find_hierarchy
+from pymc_igsmc.geometry.description import (
+    Description,
+    refuse_randomness,
+)
 from pymc_igsmc.geometry.evaluator import DENSITY_OUTPUTS, Evaluator, Recorded
 from pymc_igsmc.geometry.fingerprint import ingredients
 from pymc_igsmc.geometry.levels import Levels
@@ -19,7 +22,7 @@ from pymc_igsmc.geometry.prior import Prior, Sampler
 from pymc_igsmc.geometry.recording import PositionFunction, Recording
 from pymc_igsmc.geometry.self_check import Sample, SelfCheck, telling_rows
 from pymc_igsmc.geometry.stand_ins import spread
-from pymc_igsmc.geometry.symbolic import SymbolicModel, log_densities, refuse_randomness
+from pymc_igsmc.geometry.symbolic import SymbolicModel
 from pymc_igsmc.graph.fusion import fused
 from pymc_igsmc.graph.one_by_one import PointFunctions
 from pymc_igsmc.graph.reference import Reference
@@ -35,27 +38,22 @@ class CompiledModel:
     ``for_sampling`` leaves out the variables that can be drawn at the end, and moves priors that
     cannot be drawn from into the tempered part. Without it the split is the model's own. It
     also makes the programs quicker, at the cost of some set-up and of rough derivatives.
-    ``densities`` are the model's `log_densities`, if they are at hand.
     """
 
     def __init__(
         self,
-        model: pm.Model,
+        description: Description,
         *,
         prior_term: str,
         for_sampling: bool,
         compile_kwargs: dict[str, Any] | None = None,
-        densities: Mapping[Variable, Variable] | None = None,
     ) -> None:
-        if not model.free_RVs:
-            raise ValueError("The model has no free variables. Give its unknowns a prior.")
-        self._for_sampling = for_sampling
+        self.description, self._for_sampling = description, for_sampling
         functions = PointFunctions(compile_kwargs)
-        self._densities = densities = densities or log_densities(model)
-        refuse_randomness(densities)
-        self._prior = prior = Prior(model, densities, functions)
+        refuse_randomness(description.densities)
+        self._prior = prior = Prior(description, functions)
         later = prior.predictive() if for_sampling else []
-        rvs = [rv for rv in model.free_RVs if rv not in later]
+        rvs = [rv for rv in description.free if rv not in later]
         for rv in prior.with_atoms:
             if for_sampling and rv in rvs:
                 raise ValueError(
@@ -64,23 +62,25 @@ class CompiledModel:
                     "variables instead, with pt.clip, a Bernoulli switch or a plain number."
                 )
         self.layout = prior.layout(rvs)
-        self.shapes = {value.name: prior.pilot[value.name].shape[1:] for value in model.value_vars}
+        self.shapes = {
+            value.name: prior.pilot[value.name].shape[1:] for value in description.free_values
+        }
         self.stand_ins = [rv.name for rv in prior.stand_ins]
         self._drawn = (rvs, ()), (later, rvs)
         self.draw_prior, self.draw_rest = (prior.sampler(*part) for part in self._drawn)
 
         self.pilot = prior.positions(self.layout)
-        values = {value.name: value for value in model.value_vars}
+        values = {value.name: value for value in description.free_values}
         self._recording = Recording(self.layout, values, self.pilot, functions)
         names = [rv.name for rv in rvs]
-        self._rvs = dict(zip(names, model.replace_rvs_by_values(rvs), strict=True))
-        self.hierarchy = find_hierarchy(model, rvs, self._recording) if for_sampling else None
+        self._rvs = dict(zip(names, description.in_values(rvs), strict=True))
+        self.hierarchy = find_hierarchy(description, rvs, self._recording) if for_sampling else None
 
         stand_ins = prior.stand_ins if for_sampling else {}
         # The density of what is observed ignores the missing parts, but its graph asks for them.
-        unused = {model.rvs_to_values[rv]: prior.example(rv) for rv in later}
+        unused = {description.values[rv]: prior.example(rv) for rv in later}
         plain = self._recording.plain
-        graph = SymbolicModel(model, densities, rvs, plain | unused, stand_ins, self._fit_solver)
+        graph = SymbolicModel(description, rvs, plain | unused, stand_ins, self._fit_solver)
         self.graph, self.recording = graph, self._recording
         self.has_solves = bool(solves.solve_nodes(graph.densities))
         inputs = list(plain.values())
@@ -122,7 +122,7 @@ class CompiledModel:
 
     @cached_property
     def ingredients(self) -> str:
-        return ingredients(list(self._densities.values()))
+        return ingredients(list(self.description.densities.values()))
 
     def pointwise_samplers(self) -> list[Sampler]:
         """``draw_prior`` and ``draw_rest`` without our own forms of ops."""
@@ -175,7 +175,7 @@ class CompiledModel:
         """The variables' names, and their values on the model's own scale."""
         return list(self._rvs), self._recording.function(list(self._rvs.values()))
 
-    def unconstrain(self, model: pm.Model, points: Mapping[str, Any]) -> np.ndarray:
+    def unconstrain(self, points: Mapping[str, Any]) -> np.ndarray:
         constrained = self.constrain[1](self.pilot[:1])
         shapes = {name: x.shape[1:] for name, x in zip(self._rvs, constrained, strict=True)}
-        return unconstrain(model, points, self.layout, shapes, self._recording.functions)
+        return unconstrain(self.description, points, self.layout, shapes, self._recording.functions)

@@ -11,6 +11,9 @@ from numpy.typing import ArrayLike
 
 from pymc_igsmc.checks import choice, number
 from pymc_igsmc.geometry.compiler import CompiledModel
+from pymc_igsmc.geometry.description import (
+    Description,
+)
 from pymc_igsmc.geometry.evaluator import Evaluator
 from pymc_igsmc.geometry.levels import PRIOR_TERMS
 from pymc_igsmc.smc.drift import DRIFTS, LocalGeometry, drift_detail
@@ -57,9 +60,10 @@ class Geometry:
     """
 
     def __init__(self, model: pm.Model | None = None, *, prior_term: str = "spread") -> None:
-        self._model = pm.modelcontext(model)
         choice("prior_term", prior_term, PRIOR_TERMS)
-        self._compiled = CompiledModel(self._model, prior_term=prior_term, for_sampling=False)
+        self._compiled = CompiledModel(
+            Description(pm.modelcontext(model)), prior_term=prior_term, for_sampling=False
+        )
         if self._compiled.why_no_gradient:
             raise ValueError(
                 f"This model has no geometry, because {self._compiled.why_no_gradient}. The "
@@ -70,7 +74,7 @@ class Geometry:
     def position(self, points: Points) -> np.ndarray:
         """The points as an array in unconstrained coordinates."""
         if isinstance(points, Mapping):
-            return self._compiled.unconstrain(self._model, points)
+            return self._compiled.unconstrain(points)
         position = np.atleast_1d(np.asarray(points, dtype=float))
         if position.shape[-1] != len(self.coordinates) or not position.size:
             raise ValueError(

@@ -5,8 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
+from pymc_igsmc.geometry.description import (
+    Description,
+)
 from pymc_igsmc.geometry.layout import Layout, particles_first
 from pymc_igsmc.geometry.solves import SolveRule
 from pymc_igsmc.graph.one_by_one import PointFunctions
@@ -16,16 +18,16 @@ from pymc_igsmc.ode.op import Solve
 
 
 def unconstrain(
-    model: pm.Model,
+    description: Description,
     points: Mapping[str, Any],
     layout: Layout,
     constrained_shapes: Mapping[str, tuple[int, ...]],
     functions: PointFunctions,
 ) -> np.ndarray:
     given, outputs = {}, {}
-    aliases = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    for rv in model.free_RVs:
-        value, transform = model.rvs_to_values[rv], model.rvs_to_transforms[rv]
+    aliases = {rv: description.values[rv] for rv in description.observed}
+    for rv in description.free:
+        value, transform = description.values[rv], description.transforms[rv]
         if rv.name in points:
             variable, shape = rv, constrained_shapes[rv.name]
             outputs[value.name] = transform.forward(rv, *rv.owner.inputs) if transform else rv
@@ -33,7 +35,7 @@ def unconstrain(
             variable, shape = value, layout.shapes[value.name]
             outputs[value.name], aliases[rv] = value, transform.backward(value, *rv.owner.inputs)
         else:
-            names = ", ".join(rv.name for rv in model.free_RVs)
+            names = ", ".join(rv.name for rv in description.free)
             raise ValueError(f"points has no '{rv.name}'. Give a value for each of {names}.")
         array = np.asarray(points[variable.name], dtype=np.result_type(variable.dtype, np.int64))
         if array.shape[max(array.ndim - len(shape), 0) :] != shape:
@@ -59,8 +61,8 @@ def unconstrain(
     # Recording runs the graph on its examples, which here are the points themselves.
     results = [recorder.dense(value).example for value in translate(list(outputs.values()))]
     values = {name: particles_first(x, n) for name, x in zip(outputs, results, strict=True)}
-    for rv in model.free_RVs:
-        if np.isnan(values[model.rvs_to_values[rv].name]).any():
+    for rv in description.free:
+        if np.isnan(values[description.values[rv].name]).any():
             raise ValueError(
                 f"points has a value of '{rv.name}' that is NaN or outside its support."
             )

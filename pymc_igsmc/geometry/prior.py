@@ -1,6 +1,5 @@
 """Draws from a model's prior, a population at a time, in unconstrained coordinates."""
 
-import weakref
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -13,6 +12,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, io_toposort
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_igsmc.geometry.description import Description, is_discrete
 from pymc_igsmc.geometry.draw_tests import LogDensity, is_stationary, may_be_normalised
 from pymc_igsmc.geometry.edges import Edge, Edges, parameter_edges, replacements, stabilised
 from pymc_igsmc.geometry.layout import Layout, particles_first
@@ -46,15 +46,6 @@ _TRUSTED = (
 )
 
 
-def as_tensor(variable: Variable) -> Variable:
-    """The plain tensor behind a variable with named dimensions."""
-    return variable if isinstance(variable, pt.TensorVariable) else variable.values
-
-
-def is_discrete(variable: Variable) -> bool:
-    return np.dtype(variable.dtype).kind != "f"
-
-
 class Sampler:
     """Draws some variables given the values of others. It holds no graph."""
 
@@ -70,16 +61,11 @@ class Sampler:
 
 
 class Prior:
-    """Looks at the prior through a pilot sample with a fixed seed.
+    """Looks at the prior through a pilot sample with a fixed seed."""
 
-    ``densities`` has each variable's log density. It does not keep the model alive.
-    """
-
-    def __init__(
-        self, model: pm.Model, densities: Mapping[Variable, Variable], functions: PointFunctions
-    ) -> None:
-        self._model, self._densities, self._functions = weakref.proxy(model), densities, functions
-        self._mended = _mended_parameters(model.free_RVs)
+    def __init__(self, description: Description, functions: PointFunctions) -> None:
+        self._description, self._functions = description, functions
+        self._mended = _mended_parameters(description.free)
         self.stand_ins: dict[Variable, StandIn] = {}
         try:
             self._take_pilot()
@@ -87,7 +73,7 @@ class Prior:
             self._replace_undrawable()
             self._take_pilot()
         self.with_atoms: list[Variable] = []
-        for rv in model.free_RVs:
+        for rv in description.free:
             if self._has_atoms(rv):
                 self.with_atoms.append(rv)
             elif (stand_in := self._stand_in_for(rv)) is not None:
@@ -95,7 +81,7 @@ class Prior:
                 self._take_pilot()
 
     def name(self, rv: Variable) -> str:
-        return self._model.rvs_to_values[rv].name
+        return self._description.values[rv].name
 
     def example(self, rv: Variable) -> Variable:
         """A constant that could be its value variable."""
@@ -117,12 +103,12 @@ class Prior:
 
         They would only slow the moves down, and can be drawn exactly at the end.
         """
-        model = self._model
-        free = set(model.free_RVs)
-        needed = set(ancestors([*model.observed_RVs, *model.potentials, *self.stand_ins]))
+        description = self._description
+        free = set(description.free)
+        needed = set(ancestors([*description.observed, *description.potentials, *self.stand_ins]))
         return [
             rv
-            for rv in model.free_RVs
+            for rv in description.free
             if rv not in needed
             and free.intersection(ancestors(rv.owner.inputs))
             and (rv in self.with_atoms or not needed.intersection(rv.owner.outputs))
@@ -138,9 +124,9 @@ class Prior:
         return self._record(outputs, given, functions or self._functions)
 
     def _take_pilot(self) -> None:
-        outputs = {self.name(rv): self._forward(rv) for rv in self._model.free_RVs}
-        for rv in filter(self._has_own_transform, self._model.free_RVs):
-            transform = self._model.rvs_to_transforms[rv]
+        outputs = {self.name(rv): self._forward(rv) for rv in self._description.free}
+        for rv in filter(self._has_own_transform, self._description.free):
+            transform = self._description.transforms[rv]
             sort = isinstance(transform, Ordered)
             outputs[f"{rv.name} drawn"] = rv
             outputs[f"{rv.name} returned"] = self._backward(rv, self._forward(rv))
@@ -151,7 +137,7 @@ class Prior:
         self.pilot = sampler(np.random.default_rng(0), PILOT_SIZE)
 
     def _has_own_transform(self, rv: Variable) -> bool:
-        transform = self._model.rvs_to_transforms.get(rv)
+        transform = self._description.transforms.get(rv)
         default = default_transform(rv.owner.op, rv)
         if transform is None or rv in self.stand_ins:
             return False
@@ -200,7 +186,7 @@ class Prior:
         if _is_trusted(op) and not self._has_own_transform(rv):
             return True
         above = set(ancestors(rv.owner.inputs)) - set(self.stand_ins)
-        parents = [other for other in self._model.free_RVs if other in above]
+        parents = [other for other in self._description.free if other in above]
         layout, pilot, joint = self._log_density([*parents, rv])
         # A factor that is left out of a density would only show when its parents move.
         for block in filter(None, ([rv], parents)):
@@ -215,13 +201,13 @@ class Prior:
 
     def _log_density(self, rvs: Sequence[Variable]) -> tuple[Layout, np.ndarray, LogDensity]:
         """The sum of these variables' densities, with a layout and a pilot of all variables."""
-        model = self._model
-        layout = self.layout(model.free_RVs)
+        description = self._description
+        layout = self.layout(description.free)
         pilot = self.positions(layout)
-        values = {value.name: value for value in model.value_vars}
+        values = {value.name: value for value in description.free_values}
         recording = Recording(layout, values, pilot, self._functions)
         function = recording.function(
-            stabilised([self._densities[rv] for rv in rvs], model.check_bounds).outputs
+            stabilised([description.densities[rv] for rv in rvs], description.check_bounds).outputs
         )
 
         def log_density(position: np.ndarray) -> np.ndarray:
@@ -252,8 +238,8 @@ class Prior:
         return None if faithful else Continuous(quantiles(draws, 0.5)[0, ...], spread(draws))
 
     def _replace_undrawable(self) -> None:
-        start = self._model.initial_point(random_seed=0)
-        for rv in self._model.free_RVs:
+        start = self._description.initial_point()
+        for rv in self._description.free:
             try:
                 self.sampler([rv])
             except NotImplementedError as error:
@@ -267,21 +253,21 @@ class Prior:
                 self.stand_ins[rv] = Continuous(location, scale)
 
     def _forward(self, rv: Variable) -> Variable:
-        transform = self._model.rvs_to_transforms.get(rv)
+        transform = self._description.transforms.get(rv)
         if rv in self.stand_ins:
-            return self._model.rvs_to_values[rv]
+            return self._description.values[rv]
         return rv if transform is None else transform.forward(rv, *rv.owner.inputs)
 
     def _backward(self, rv: Variable, value: Variable) -> Variable:
-        transform = self._model.rvs_to_transforms.get(rv)
+        transform = self._description.transforms.get(rv)
         return value if transform is None else transform.backward(value, *rv.owner.inputs)
 
     def _record(
         self, outputs: Mapping[str, Variable], given: Sequence[Variable], functions: PointFunctions
     ) -> Sampler:
-        model, recorder = self._model, Recorder(1, N_EXAMPLES)
-        values = model.rvs_to_values
-        aliases = self._mended | {rv: values[rv] for rv in model.observed_RVs}
+        description, recorder = self._description, Recorder(1, N_EXAMPLES)
+        values = description.values
+        aliases = self._mended | {rv: values[rv] for rv in description.observed}
         aliases |= {rv: self._backward(rv, values[rv]) for rv in [*given, *self.stand_ins]}
         aliases |= {values[rv]: stand_in.draw() for rv, stand_in in self.stand_ins.items()}
         randomness = recorder.input(Randomness(np.random.default_rng(0), N_EXAMPLES))

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_igsmc.geometry.description import gradients
 from pymc_igsmc.geometry.evaluator import Evaluator, Recorded
 from pymc_igsmc.geometry.layout import Layout
 from pymc_igsmc.geometry.recording import N_EXAMPLES, Recording, solve_reports
 from pymc_igsmc.geometry.solves import SolveRule
-from pymc_igsmc.geometry.symbolic import gradients
 from pymc_igsmc.graph.one_by_one import PointFunctions
 from pymc_igsmc.graph.reference import Failure, Reference
 from pymc_igsmc.ode.op import Solve

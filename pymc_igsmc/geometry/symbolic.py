@@ -5,8 +5,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.transforms import circular
 from pytensor.compile.builders import OpFromGraph
@@ -15,35 +13,24 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, io_toposort
 from pytensor.tensor.math import Prod
-from pytensor.tensor.random.type import RandomType
 
-from pymc_igsmc.compat import observed_variables
+from pymc_igsmc.geometry.description import (
+    Description,
+    as_tensor,
+    gradients,
+    is_discrete,
+)
 from pymc_igsmc.geometry.edges import stabilised
 from pymc_igsmc.geometry.families.registry import likelihood_terms, prior_terms
-from pymc_igsmc.geometry.prior import as_tensor, is_discrete
 from pymc_igsmc.geometry.solves import solve_nodes
 from pymc_igsmc.geometry.stand_ins import StandIn
 from pymc_igsmc.geometry.terms import Term
 from pymc_igsmc.graph.forward import pushforward
-from pymc_igsmc.graph.rewriting import copied, rewrite
 from pymc_igsmc.ode.op import Solve
 from pymc_igsmc.ode.solver import Solver
 
 # The solver to use in place of a solve's own, given that and the solve's inputs.
 FitSolver = Callable[[Solver, Variable], Solver]
-
-
-def log_densities(model: pm.Model) -> dict[Variable, Variable]:
-    """PyMC's graph of each variable's and each potential's log density."""
-    factors = [*model.free_RVs, *observed_variables(model), *model.potentials]
-    found = model.logp(factors, sum=False)
-    return {factor: as_tensor(x).sum() for factor, x in zip(factors, found, strict=True)}
-
-
-def gradients(densities: Sequence[Variable], values: Sequence[Variable]) -> list[Variable]:
-    """That of each density, as one vector."""
-    parts = [pytensor.grad(x, list(values), disconnected_inputs="ignore") for x in densities]
-    return [pt.concatenate([as_tensor(x).ravel() for x in part]) for part in parts]
 
 
 class Source(NamedTuple):
@@ -56,41 +43,40 @@ class Source(NamedTuple):
 
 
 class SymbolicModel:
-    """``all_densities`` are those of `log_densities`, of which the free variables ``rvs`` count.
+    """Of the description's free variables, only ``rvs`` count.
 
     ``inputs`` has what takes the place of each value variable.
     """
 
     def __init__(
         self,
-        model: pm.Model,
-        all_densities: Mapping[Variable, Variable],
+        description: Description,
         rvs: Sequence[Variable],
         inputs: Mapping[Variable, Variable],
         stand_ins: Mapping[Variable, StandIn],
         fit_solver: FitSolver,
     ) -> None:
-        self.continuous = [inputs[model.rvs_to_values[rv]] for rv in rvs if not is_discrete(rv)]
+        self.continuous = [inputs[description.values[rv]] for rv in rvs if not is_discrete(rv)]
         # One set of directions for each order of derivative that the metric's derivatives need.
         self.directions = [[value.type() for value in self.continuous] for _ in range(4)]
-        observed = observed_variables(model)
-        factors = [*rvs, *observed, *model.potentials]
-        densities = [all_densities[factor] for factor in factors]
+        observed = description.observed
+        factors = [*rvs, *observed, *description.potentials]
+        densities = [description.densities[factor] for factor in factors]
         parts: tuple[list, list] = ([], [])
         for factor, density in zip(factors, densities, strict=True):
             parts[factor not in rvs or factor in stand_ins].append(density)
         for rv, stand_in in stand_ins.items():
-            parts[0].append(stand_in.log_density(as_tensor(model.rvs_to_values[rv])))
+            parts[0].append(stand_in.log_density(as_tensor(description.values[rv])))
             parts[1].append(-parts[0][-1])
         for rv in rvs:
-            if isinstance(model.rvs_to_transforms[rv], type(circular)):
+            if isinstance(description.transforms[rv], type(circular)):
                 # An angle's density repeats along the line, and only one turn may count.
-                beyond = (abs(model.rvs_to_values[rv]) > np.array(np.pi)).any()
+                beyond = (abs(description.values[rv]) > np.array(np.pi)).any()
                 parts[0].append(pt.switch(beyond, -np.inf, 0.0))
         totals = [pt.add(*part, pt.zeros((), "float64")) for part in parts]
 
         self.sources: list[Source] = []
-        self.unknown = [factor.name for factor in [*stand_ins, *model.potentials]]
+        self.unknown = [factor.name for factor in [*stand_ins, *description.potentials]]
         moving = {rv for rv in rvs if not is_discrete(rv)}
         for rv in [*rvs, *observed]:
             source = _source(rv, moving, rv not in rvs, rv in stand_ins)
@@ -101,9 +87,9 @@ class SymbolicModel:
 
         # Rewriting them as one graph is what lets them share a single solve.
         pieces = [x for s in self.sources for x in [*sum(s.terms, ()), *s.tangents_of.values()]]
-        outputs = [*totals, *densities, *model.replace_rvs_by_values(pieces)]
+        outputs = [*totals, *densities, *description.in_values(pieces)]
         outputs = _in_terms_of(inputs, outputs)
-        simplified = iter(_simplify(outputs, fit_solver, model.check_bounds))
+        simplified = iter(_simplify(outputs, fit_solver, description.check_bounds))
         self.densities = [next(simplified), next(simplified)]
         self.factors = {factor.name: next(simplified) for factor in factors}
         self.sources = [
@@ -164,20 +150,6 @@ def _source(rv: Variable, moving: set[Variable], observed: bool, replaced: bool)
         return Source(rv.name, True, [], {})
     terms = likelihood_terms(rv, tangent) if observed else prior_terms(rv, tangent)
     return None if terms is None else Source(rv.name, observed or replaced, terms, tangents_of)
-
-
-def refuse_randomness(densities: Mapping[Variable, Variable]) -> None:
-    for factor, density in densities.items():
-        # Rewriting takes out the random variables that are only asked for their shape.
-        if _is_random([density]) and _is_random(rewrite(copied([density]), "canonicalize").outputs):
-            raise ValueError(
-                f"The log density of '{factor.name}' is random, as that of a pm.Simulator or a "
-                "minibatch is. Sample this model with kernel=pm.smc.IMH."
-            )
-
-
-def _is_random(outputs: Sequence[Variable]) -> bool:
-    return any(isinstance(x.type, RandomType) for x in ancestors(outputs))
 
 
 def _simplify(

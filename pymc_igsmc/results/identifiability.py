@@ -9,6 +9,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_igsmc.geometry.description import (
+    Description,
+)
 from pymc_igsmc.results.combinations import (
     CONSTRAINED_BELOW,
     FREE_ABOVE,
@@ -97,7 +100,7 @@ def identifiability(idata: Any, model: pm.Model | None = None) -> Identifiabilit
             f"model must be the pm.Model that was sampled, not {model!r}. Pass it, or call "
             "identifiability inside its `with` block."
         )
-    information, notes = measure(idata.posterior, model), []
+    information, notes = measure(idata.posterior, Description(model)), []
     if information.unknown:
         missing = f"No Fisher information is known for {', '.join(information.unknown)}"
         if not information.matrices.any():

@@ -9,11 +9,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pymc_igsmc.geometry.compiler import CompiledModel
-from pymc_igsmc.geometry.prior import is_discrete
+from pymc_igsmc.geometry.description import (
+    Description,
+    is_discrete,
+)
 from pymc_igsmc.geometry.stand_ins import spread
 from pymc_igsmc.results.combinations import hidden_ridges, unevenness
 from pymc_igsmc.results.panels import element_names
@@ -74,15 +76,15 @@ class Information:
         return best if hidden_ridges(self.relative(best)) < 0.25 * hidden else usual
 
 
-def measure(posterior: Any, model: pm.Model) -> Information:
+def measure(posterior: Any, description: Description) -> Information:
     """Evaluate the information at evenly spaced draws of all chains."""
-    compiled = CompiledModel(model, prior_term="spread", for_sampling=False)
+    compiled = CompiledModel(description, prior_term="spread", for_sampling=False)
     if compiled.why_no_gradient:
         raise ValueError(
             f"This model has no Fisher information, because {compiled.why_no_gradient}. Look for "
             "ridges in a pair plot instead."
         )
-    position = compiled.unconstrain(model, _thinned(posterior, compiled))
+    position = compiled.unconstrain(_thinned(posterior, compiled))
     position = position[np.isfinite(position).all(axis=1)]
     population = compiled.evaluator(Detail.METRIC)(position, Detail.METRIC)
     matrices = population.fields[Detail.METRIC.field][:, 1]
@@ -94,8 +96,8 @@ def measure(posterior: Any, model: pm.Model) -> Information:
         )
     position, matrices = position[valid], matrices[valid]
 
-    rvs = [rv for rv in model.free_RVs if not is_discrete(rv)]
-    slices = {rv: compiled.layout.slices[model.rvs_to_values[rv].name] for rv in rvs}
+    rvs = [rv for rv in description.free if not is_discrete(rv)]
+    slices = {rv: compiled.layout.slices[description.values[rv].name] for rv in rvs}
     # A simplex has more elements than degrees of freedom, and stays in the sampler's coordinates.
     square = {rv.name: at for rv, at in slices.items() if _fills(posterior[rv.name], at)}
     names, size = compiled.layout.labels, compiled.layout.n_continuous
@@ -120,7 +122,7 @@ def measure(posterior: Any, model: pm.Model) -> Information:
     inverse = np.linalg.pinv(jacobian / scale[:, :, None]) / scale[:, None, :]
     matrices = inverse.transpose(0, 2, 1) @ matrices @ inverse
 
-    indirect = [rv for rv in rvs if _only_in_priors(rv, model)]
+    indirect = [rv for rv in rvs if _only_in_priors(rv, description)]
     kept = np.ones(size, bool)
     for rv in indirect:
         kept[slices[rv]] = False
@@ -129,7 +131,7 @@ def measure(posterior: Any, model: pm.Model) -> Information:
         matrices[:, kept][:, :, kept],
         own_scale(position)[:, kept],
         own_scale(compiled.pilot)[:, kept],
-        [rv.name for rv in model.free_RVs if rv in indirect or is_discrete(rv)],
+        [rv.name for rv in description.free if rv in indirect or is_discrete(rv)],
         compiled.unknown,
     )
 
@@ -152,10 +154,10 @@ def _fills(draws: Any, at: slice) -> bool:
     return np.prod(draws.shape[2:]) == at.stop - at.start
 
 
-def _only_in_priors(rv: Any, model: pm.Model) -> bool:
+def _only_in_priors(rv: Any, description: Description) -> bool:
     """Whether it is tied to other free variables alone, as a hyperparameter or an imputed value."""
-    free = model.free_RVs
-    if rv in set(ancestors([*model.observed_RVs, *model.potentials], blockers=free)):
+    free = description.free
+    if rv in set(ancestors([*description.observed, *description.potentials], blockers=free)):
         return False
     above = set(ancestors([x for other in free for x in other.owner.inputs]))
     return rv in above or not set(free).isdisjoint(ancestors(rv.owner.inputs))

@@ -8,6 +8,9 @@ import pymc as pm
 import xarray as xr
 
 from pymc_igsmc.geometry.compiler import CompiledModel
+from pymc_igsmc.geometry.description import (
+    Description,
+)
 from pymc_igsmc.geometry.points import unconstrain
 from pymc_igsmc.results.doubts import SamplingWarning
 from pymc_igsmc.smc.subjects.grouping import Grouping, SubjectsInteract
@@ -43,9 +46,9 @@ def subject_log_likelihood(
     model = pm.modelcontext(model)
     if not hasattr(idata, "posterior"):
         raise TypeError(f"Expected a result with a posterior, not {type(idata).__name__}.")
-    compiled = CompiledModel(model, prior_term="spread", for_sampling=True)
+    compiled = CompiledModel(Description(model), prior_term="spread", for_sampling=True)
     posterior = idata.posterior
-    position = _positions(posterior, model, compiled)
+    position = _positions(posterior, compiled)
     evaluator = subject_evaluator(compiled, least_subjects=2)
     if evaluator is None:
         raise ValueError(_NO_SUBJECTS)
@@ -64,7 +67,7 @@ def subject_log_likelihood(
     except SubjectsInteract:
         raise ValueError(_NO_SUBJECTS) from None
 
-    places, labels = _along_one_axis(posterior, model, compiled, grouping)
+    places, labels = _along_one_axis(posterior, compiled, grouping)
     totals = np.zeros((len(labels), len(flat)))
     np.add.at(totals, places, logs.T)
     kept = np.unique(places[evaluator.has_data])
@@ -77,10 +80,10 @@ def subject_log_likelihood(
     return result
 
 
-def _positions(posterior: Any, model: pm.Model, compiled: CompiledModel) -> np.ndarray:
+def _positions(posterior: Any, compiled: CompiledModel) -> np.ndarray:
     names, constrain = compiled.constrain
     shapes = {k: x.shape[1:] for k, x in zip(names, constrain(compiled.pilot[:1]), strict=True)}
-    for name in (rv.name for rv in model.free_RVs):
+    for name in (rv.name for rv in compiled.description.free):
         found = posterior[name].shape[2:] if name in posterior else None
         if found is None or found != shapes.setdefault(name, found):
             raise ValueError(
@@ -88,11 +91,13 @@ def _positions(posterior: Any, model: pm.Model, compiled: CompiledModel) -> np.n
                 "sampled, and a result with all its free variables."
             )
     points = {name: posterior[name].values for name in shapes}
-    return unconstrain(model, points, compiled.layout, shapes, compiled.recording.functions)
+    return unconstrain(
+        compiled.description, points, compiled.layout, shapes, compiled.recording.functions
+    )
 
 
 def _along_one_axis(
-    posterior: Any, model: pm.Model, compiled: CompiledModel, grouping: Grouping
+    posterior: Any, compiled: CompiledModel, grouping: Grouping
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each group's place on the subjects' axis, and that axis's labels.
 
@@ -101,9 +106,10 @@ def _along_one_axis(
     numbered in the order of their parameters.
     """
     n, layout = len(grouping.own), compiled.layout
+    values = {rv.name: value.name for rv, value in compiled.description.values.items()}
     axes: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     for name in compiled.constrain[0]:
-        value = model.rvs_to_values[model[name]].name
+        value = values[name]
         groups, draws = grouping.subject_of[layout.slices[value]], posterior[name]
         if draws.shape[2:] != layout.shapes[value] or (groups == n).any():
             continue

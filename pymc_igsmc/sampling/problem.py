@@ -12,15 +12,16 @@ import pymc as pm
 import pytensor
 
 from pymc_igsmc.geometry.compiler import CompiledModel
+from pymc_igsmc.geometry.description import (
+    Description,
+)
 from pymc_igsmc.geometry.evaluator import N_AXES, Evaluator
 from pymc_igsmc.geometry.families.registry import registry_version
 from pymc_igsmc.geometry.fingerprint import digest as digest
-from pymc_igsmc.geometry.fingerprint import graph_key
 from pymc_igsmc.geometry.layout import Layout
 from pymc_igsmc.geometry.prior import Sampler
 from pymc_igsmc.geometry.recording import PositionFunction
 from pymc_igsmc.geometry.self_check import Fallback, SelfCheck, telling_rows
-from pymc_igsmc.geometry.symbolic import log_densities
 from pymc_igsmc.graph.reference import Failure
 from pymc_igsmc.internals import FlatRV, HalfFlatRV
 from pymc_igsmc.results.doubts import SamplingWarning
@@ -183,20 +184,14 @@ def compiled_model(
 
     PyMC builds the densities anew for this, since they may read whatever a user's functions do.
     """
-    densities = log_densities(model)
-    key = (
-        graph_key([*densities, *densities.values()]),
-        (*densities, *model.value_vars, *model.rvs_to_transforms.values()),
-        (model.check_bounds, pytensor.config.floatX, prior_term, registry_version(), repr(options)),
-    )
+    description = Description(model)
+    key = description.key(), pytensor.config.floatX, prior_term, registry_version(), repr(options)
     entry = _compiled.pop(model, None)
     if entry is None or entry[0] != key:
-        settings: Any = {
-            "prior_term": prior_term,
-            "compile_kwargs": options,
-            "densities": densities,
-        }
-        entry = key, CompiledModel(model, for_sampling=True, **settings)
+        compiled = CompiledModel(
+            description, prior_term=prior_term, for_sampling=True, compile_kwargs=options
+        )
+        entry = key, compiled
     _compiled[model] = entry
     for oldest in list(_compiled)[:-_MOST_MODELS_KEPT]:
         del _compiled[oldest]

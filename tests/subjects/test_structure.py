@@ -7,6 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pymc_igsmc.geometry.compiler import CompiledModel
+from pymc_igsmc.geometry.description import (
+    Description,
+)
 from pymc_igsmc.smc.population import Detail
 from pymc_igsmc.subjects.programs import subject_evaluator
 
@@ -21,7 +24,7 @@ def found(effects):
     """``effects()`` is the mean of three observations of each subject."""
     with pm.Model() as model:
         pm.Normal("y", effects(), pm.HalfNormal("sigma"), observed=Y)
-    compiled = CompiledModel(model, prior_term="spread", for_sampling=True)
+    compiled = CompiledModel(Description(model), prior_term="spread", for_sampling=True)
     return compiled, subject_evaluator(compiled, least_subjects=5)
 
 

@@ -22,7 +22,7 @@ def jobs(options):
 
 
 def run(pairs):
-    from tests.shelf.check import density_error
+    from tests.catalogue.check import density_error
 
     from . import pymc_fits
 

@@ -38,7 +38,7 @@ def jobs(options):
 
 def run(path, builds):
     import pymc_igsmc as ig
-    from tests.petab.published import bounds, evaluate_by_logarithm, off_bounds
+    from tests.readers.petab.published import bounds, evaluate_by_logarithm, off_bounds
 
     reading, problem = timed(ig.read_petab, path)
     first_value, _ = timed(problem.log_likelihood)

@@ -1,4 +1,4 @@
-"""The test shelf's problems, restated so that a peer's process need not import PyMC."""
+"""The test catalogue's problems, restated so that a peer's process need not import PyMC."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -38,13 +38,13 @@ class Problem:
 
 
 def shelf_case(name):
-    from tests.shelf import SHELF
+    from tests.catalogue import CATALOGUE
 
-    return SHELF[name]
+    return CATALOGUE[name]
 
 
 def restated(name):
-    from tests.shelf import dynamics as d
+    from tests.catalogue import dynamics as d
 
     cloudpickle.register_pickle_by_value(d)
     case = shelf_case(name)

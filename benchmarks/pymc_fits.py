@@ -1,4 +1,4 @@
-"""The samplers that run on PyMC models: the shelf's own, with the ODE's class swapped."""
+"""The samplers that run on PyMC models: the catalogue's own, with the ODE's class swapped."""
 
 import warnings
 from functools import partial
@@ -12,7 +12,7 @@ from pytensor.graph import Apply, Op
 from scipy.integrate import ODEintWarning, odeint
 
 import pymc_igsmc as ig
-from tests.shelf import SHELF
+from tests.catalogue import CATALOGUE
 
 from .isolation import elapsed, note
 from .problems import ATOL, RTOL, restated
@@ -21,7 +21,7 @@ QUIET = {"progressbar": False, "compute_convergence_checks": False}
 
 
 class Odeint(Op):
-    """SciPy's LSODA on a Numba right-hand side, with the part of `ig.ODE` that the shelf uses.
+    """SciPy's LSODA on a Numba right-hand side, with the part of `ig.ODE` that the catalogue uses.
 
     A NaN stops PyMC's SMC, so a failed solve gives absurd states, and ``floor`` keeps states
     positive where their log is taken.
@@ -78,7 +78,7 @@ def build(name, solver="ours"):
     else:
         ode = {"ours": ig.ODE, "pm.ode": differential_equation}[solver]
     with mock.patch.object(ig, "ODE", ode):
-        return SHELF[name].build()
+        return CATALOGUE[name].build()
 
 
 def means(idata):

@@ -11,7 +11,7 @@ import pymc as pm
 
 import pymc_igsmc as ig
 from pymc_igsmc.ode.solver import Solver
-from pymc_igsmc.smc.move import Move
+from pymc_igsmc.smc.moves.move import Move
 from pymc_igsmc.smc.target import Target
 
 from .isolation import Job, timed

@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 from scipy import integrate
 
 import pymc_igsmc as ig
-from tests.shelf import dynamics
+from tests.catalogue import dynamics
 
 from .isolation import Job, timed
 

@@ -1,23 +1,23 @@
 """Fast posteriors and model evidence for ODE models in PyMC."""
 
-from pymc_igsmc.geometry.families.registry import register_family
-from pymc_igsmc.geometry.interface import Geometry
+from pymc_igsmc.metric.families.registry import register_family
+from pymc_igsmc.metric.geometry import Geometry
 from pymc_igsmc.ode.interface import ODE
+from pymc_igsmc.ode.interpolation import interpolate
 from pymc_igsmc.ode.schedule.items import Dose, Event
-from pymc_igsmc.ode.tables import interpolate
+from pymc_igsmc.paths.along_a_path import sample_path
+from pymc_igsmc.paths.geodesics import fisher_rao_distance, normal_geodesic
 from pymc_igsmc.readers.petab import read_petab
 from pymc_igsmc.readers.studies import read_study
-from pymc_igsmc.results.doubts import SamplingWarning
+from pymc_igsmc.results.diagnostics import SamplingWarning
 from pymc_igsmc.results.evidence import compare, evidence
-from pymc_igsmc.results.fit_plot import plot_fit
 from pymc_igsmc.results.identifiability import identifiability
-from pymc_igsmc.results.run_plots import plot_populations, plot_run
+from pymc_igsmc.results.plots.fit import plot_fit
+from pymc_igsmc.results.plots.run import plot_populations, plot_run
+from pymc_igsmc.results.plots.studies import plot_subjects, plot_vpc
 from pymc_igsmc.results.storage import populations, tidy
-from pymc_igsmc.results.study_plots import plot_subjects, plot_vpc
 from pymc_igsmc.results.subject_likelihood import subject_log_likelihood
 from pymc_igsmc.sampling.kernels import MMALAKernel, OzakiKernel, RandomWalkKernel
-from pymc_igsmc.smc.geodesics import fisher_rao_distance, normal_geodesic
-from pymc_igsmc.smc.paths import sample_path
 from pymc_igsmc.smc.tempering import geometric_schedule
 
 __version__ = "0.1.0"

@@ -8,8 +8,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_igsmc as ig
-
-from .helpers import sample
+from tests.helpers import sample
 
 TIMES = np.arange(1.0, 6)
 DATA = np.array([0.62, 0.35, 0.24, 0.13, 0.09])

@@ -16,17 +16,17 @@ from pytensor.graph.traversal import io_toposort
 
 import pymc_igsmc
 from pymc_igsmc import internals
-from pymc_igsmc.graph.array_ops import ARRAY_OPS
+from pymc_igsmc.batching.array_ops import ARRAY_OPS
 
 VERSIONS = f"PyMC {pm.__version__} with PyTensor {pytensor.__version__}"
 # By the module of ours that knows these classes by their names.
 OP_NAMES = {
-    "graph/array_ops.py": [*ARRAY_OPS.keys() - {"SoftmaxGrad"}, "Dot", "StructuredDot"],
-    "graph/elementwise.py": "Add Mul TrueDiv Pow Switch Second Identity Cast Sigmoid Softplus Clip "
+    "batching/array_ops.py": [*ARRAY_OPS.keys() - {"SoftmaxGrad"}, "Dot", "StructuredDot"],
+    "batching/elementwise.py": "Add Mul TrueDiv Pow Switch Second Identity Cast Sigmoid Softplus Clip "
     "Log1mexp Reciprocal PolyGamma RoundHalfAwayFromZero Maximum Minimum AND OR",
-    "graph/translator.py": "IfElse Scan Nonzero Unique ARange Eye AllocEmpty TensorFromXTensor "
+    "batching/translator.py": "IfElse Scan Nonzero Unique ARange Eye AllocEmpty TensorFromXTensor "
     "XTensorFromTensor Rename",
-    "geometry/edges.py": "GT GE LT LE MakeVector DimShuffle ScalarFromTensor Log Log2 Log10 Log1p "
+    "model/edges.py": "GT GE LT LE MakeVector DimShuffle ScalarFromTensor Log Log2 Log10 Log1p "
     "Sqrt Sqr Exp Abs Neg Sub Softmax",
 }
 

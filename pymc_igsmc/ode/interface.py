@@ -12,19 +12,23 @@ from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 
 from pymc_igsmc.checks import choice, integer, number
-from pymc_igsmc.ode import arguments, jax_op, numba_op  # noqa: F401  (the ops register themselves)
-from pymc_igsmc.ode.equations.functions import Functions
+from pymc_igsmc.ode import (
+    arguments,
+    jax_op,  # noqa: F401  (the ops register themselves)
+    numba_op,  # noqa: F401  (the ops register themselves)
+)
 from pymc_igsmc.ode.equations.inputs import shape_of
 from pymc_igsmc.ode.equations.system import MAX_STATES, Equations
+from pymc_igsmc.ode.equations.user_functions import Functions
 from pymc_igsmc.ode.integration import plan
 from pymc_igsmc.ode.names import Names
 from pymc_igsmc.ode.op import Solve
 from pymc_igsmc.ode.origins import sort_columns
 from pymc_igsmc.ode.schedule.building import build
 from pymc_igsmc.ode.schedule.items import Event
+from pymc_igsmc.ode.schedule.listed_subjects import Subjects
 from pymc_igsmc.ode.schedule.study import Study
 from pymc_igsmc.ode.schedule.study_subjects import StudySubjects
-from pymc_igsmc.ode.schedule.subjects import Subjects
 from pymc_igsmc.ode.schedule.times import kept
 from pymc_igsmc.ode.solution import Solution
 from pymc_igsmc.ode.solver import MAX_ORDER, Solver

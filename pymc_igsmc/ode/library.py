@@ -4,10 +4,10 @@ import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+from pymc_igsmc.batching.scalar.native import Code
 from pymc_igsmc.ode.equations.codegen import generate
 from pymc_igsmc.ode.equations.derivatives import couple, differentiate
 from pymc_igsmc.ode.equations.system import Equations
-from pymc_igsmc.scalar.native import Code
 
 # PyTensor keeps every op that it has ever rewritten, so nothing large may hang on the equations.
 _MOST_LIBRARIES, _MOST_PLANS = 32, 64

@@ -9,7 +9,7 @@ from pytensor.scalar.basic import Second
 from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
-from pymc_igsmc.graph import structure
+from pymc_igsmc.batching import structure
 from pymc_igsmc.ode.equations.inputs import shape_of
 
 

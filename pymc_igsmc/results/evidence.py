@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import logsumexp, softmax
 
 from pymc_igsmc.checks import number
-from pymc_igsmc.results.doubts import SamplingWarning, chain_doubts, disagree
+from pymc_igsmc.results.diagnostics import SamplingWarning, chain_warnings, disagree
 from pymc_igsmc.results.storage import VERSION_KEY, tidy
 
 
@@ -50,20 +50,21 @@ def evidence(idata: Any) -> Evidence:
     It gives a `SamplingWarning` for each reason to doubt the estimate.
     """
     result = _estimate(idata)
-    for doubt in result.warnings:
-        warnings.warn(doubt, SamplingWarning, stacklevel=2)
+    for message in result.warnings:
+        warnings.warn(message, SamplingWarning, stacklevel=2)
     return result
 
 
 def _estimate(idata: Any) -> Evidence:
     stats = tidy(idata)
-    ours, finals, doubts = VERSION_KEY in stats.attrs, [], []
+    ours, finals, messages = VERSION_KEY in stats.attrs, [], []
     for chain, n_stages in enumerate(np.isfinite(stats["beta"].values).sum(axis=1)):
         stages = {str(name): table.values[chain, :n_stages] for name, table in stats.items()}
         finals.append({name: float(column[-1]) for name, column in stages.items()})
         if ours:
-            doubts += [
-                f"Chain {chain}: {doubt}" for doubt in chain_doubts(stages, finals[-1], stats.attrs)
+            messages += [
+                f"Chain {chain}: {message}"
+                for message in chain_warnings(stages, finals[-1], stats.attrs)
             ]
 
     def column(name: str) -> np.ndarray:
@@ -76,13 +77,13 @@ def _estimate(idata: Any) -> Evidence:
     within = np.linalg.norm(softmax(estimates) * errors)
     between = estimates.std(ddof=1) / np.sqrt(n) if n > 1 else np.nan
     if not ours:
-        doubts.append(
+        messages.append(
             "This result is from one of PyMC's own kernels, whose evidence can be far off with "
             "nothing to show it. Sample with kernel=MMALAKernel for an estimate that is checked."
         )
     pairs = itertools.combinations(range(n), 2)
     if any(disagree(estimates[i], estimates[j], errors[i], errors[j]) for i, j in pairs):
-        doubts.append(
+        messages.append(
             f"The chains disagree on the log evidence: {', '.join(f'{x:.2f}' for x in estimates)}. "
             "Some may have missed a mode, in which case the highest is nearest the truth. Try more "
             "draws or a higher threshold, such as 0.8."
@@ -94,7 +95,7 @@ def _estimate(idata: Any) -> Evidence:
         "bridge" if bridged.all() else "mixed" if bridged.any() else "tempering",
         tuple(estimates.tolist()),
         tuple((column("tempering_log_evidence") if ours else estimates).tolist()),
-        tuple(doubts),
+        tuple(messages),
     )
 
 
@@ -123,9 +124,11 @@ def compare(results: Mapping[str, Any], prior: Mapping[str, float] | None = None
         raise ValueError(f"prior has {sorted(prior)}. Give a weight to each of {sorted(results)}.")
     weights = [number(f"prior[{k!r}]", prior[k], above=0) if prior else 1 for k in results]
     found = {name: _estimate(idata) for name, idata in results.items()}
-    doubts = [f"{name}: {doubt}" for name, result in found.items() for doubt in result.warnings]
-    for doubt in doubts + _other_data(results):
-        warnings.warn(doubt, SamplingWarning, stacklevel=2)
+    messages = [
+        f"{name}: {message}" for name, result in found.items() for message in result.warnings
+    ]
+    for message in messages + _other_data(results):
+        warnings.warn(message, SamplingWarning, stacklevel=2)
 
     log_evidence = np.array([result.log_evidence for result in found.values()])
     errors = np.array([result.standard_error for result in found.values()])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_igsmc.geometry.description import (
+from pymc_igsmc.model.description import (
     Description,
 )
 from pymc_igsmc.results.combinations import (
@@ -21,7 +21,7 @@ from pymc_igsmc.results.combinations import (
     normalised,
 )
 from pymc_igsmc.results.information import measure
-from pymc_igsmc.results.panels import panels
+from pymc_igsmc.results.plots.panels import panels
 
 _COLOURS = {"constrained": "C0", "weakly constrained": "C1", "not constrained": "C3"}
 

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
-from pymc_igsmc.geometry.compiler import CompiledModel
-from pymc_igsmc.geometry.description import (
+from pymc_igsmc.metric.compiler import CompiledModel
+from pymc_igsmc.model.description import (
     Description,
     is_discrete,
 )
-from pymc_igsmc.geometry.stand_ins import spread
+from pymc_igsmc.model.stand_ins import spread
 from pymc_igsmc.results.combinations import hidden_ridges, unevenness
-from pymc_igsmc.results.panels import element_names
+from pymc_igsmc.results.plots.panels import element_names
 from pymc_igsmc.smc.population import Detail
 
 _MOST_DRAWS = 300

@@ -7,16 +7,16 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_igsmc.geometry.compiler import CompiledModel
-from pymc_igsmc.geometry.description import (
+from pymc_igsmc.metric.compiler import CompiledModel
+from pymc_igsmc.metric.subjects.programs import subject_evaluator
+from pymc_igsmc.model.description import (
     Description,
 )
-from pymc_igsmc.geometry.points import unconstrain
-from pymc_igsmc.results.doubts import SamplingWarning
+from pymc_igsmc.model.points import unconstrain
+from pymc_igsmc.results.diagnostics import SamplingWarning
 from pymc_igsmc.smc.subjects.grouping import Grouping, SubjectsInteract
 from pymc_igsmc.smc.subjects.integrals import at_posterior_draws
 from pymc_igsmc.smc.target import Target
-from pymc_igsmc.subjects.programs import subject_evaluator
 
 _NO_SUBJECTS = (
     "Found no subjects in this model that are independent given some shared parameters. That needs "

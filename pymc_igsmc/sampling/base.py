@@ -17,19 +17,19 @@ from threadpoolctl import ThreadpoolController
 
 from pymc_igsmc.checks import choice, integer
 from pymc_igsmc.compat import pareto_shape
-from pymc_igsmc.geometry.evaluator import Evaluator
-from pymc_igsmc.geometry.levels import PRIOR_TERMS
+from pymc_igsmc.metric.programs import PRIOR_TERMS
+from pymc_igsmc.model.evaluator import Evaluator
 from pymc_igsmc.results import storage
-from pymc_igsmc.results.doubts import chain_doubts, failure_note
+from pymc_igsmc.results.diagnostics import chain_warnings, failure_note
 from pymc_igsmc.sampling.by_subject import SubjectsInteract
 from pymc_igsmc.sampling.checkpoints import Checkpoints
 from pymc_igsmc.sampling.problem import Problem, digest, prepare
-from pymc_igsmc.sampling.reporting import Beta, Columns, Parcel, ProgressColumns, deliver
+from pymc_igsmc.sampling.reporting import Beta, Columns, ProgressColumns, WorkerSettings, deliver
 from pymc_igsmc.sampling.workers import Threads, cluster_workers, worker_index
 from pymc_igsmc.smc import linalg
 from pymc_igsmc.smc.chain import FINAL_STATS, STAGE_STATS, Chain, usual_mixer
 from pymc_igsmc.smc.population import Detail
-from pymc_igsmc.smc.search import Search
+from pymc_igsmc.smc.search.phases import Search
 from pymc_igsmc.smc.settings import Settings
 from pymc_igsmc.smc.target import Target
 
@@ -143,7 +143,7 @@ class Kernel(ProgressColumns, SMC_KERNEL):
         self._in_worker = index is not None
         self._index = self._chains_begun if index is None else index
         self._chains_begun += 1
-        self._doubts: list[str] = []
+        self._warnings: list[str] = []
         self._blas = ThreadpoolController()
         self._begin()
 
@@ -184,7 +184,7 @@ class Kernel(ProgressColumns, SMC_KERNEL):
         if saved is None:
             return False
         if saved.header["seed"] != self._origin["seed"]:
-            self._doubts.append(
+            self._warnings.append(
                 f"{self._checkpoints.path(self._index)} was begun with another random seed, or "
                 "with none, and that run was continued. For a fresh run, give another folder."
             )
@@ -280,7 +280,7 @@ class Kernel(ProgressColumns, SMC_KERNEL):
             workers.leave()
         self._problem, self._checkpoints = slower, None
         self._workers = [Threads(slower.evaluator, 1)]
-        self._doubts.append(str(slower.warning))
+        self._warnings.append(str(slower.warning))
         self._begin()
 
     def _solver_error(self) -> float:
@@ -303,11 +303,11 @@ class Kernel(ProgressColumns, SMC_KERNEL):
         try:
             self._checkpoints.save(self._index, self._origin | {"chain": values}, arrays)
         except OSError as error:
-            doubt = (
+            message = (
                 f"The checkpoint {self._checkpoints.path(self._index)} could not be written "
                 f"({error.strerror or error}). The run went on in memory, and its result is whole."
             )
-            self._doubts += [] if doubt in self._doubts else [doubt]
+            self._warnings += [] if message in self._warnings else [message]
 
     def sample_stats(self) -> Columns:
         chain = self._chain
@@ -340,9 +340,9 @@ class Kernel(ProgressColumns, SMC_KERNEL):
         stats = {name: np.array([stage[name] for stage in chain.stages]) for name in STAGE_STATS}
         label = f"Chain {self._index}: "
         notes = [label + note for note in failure_note(stats, chain.final)]
-        doubts = [label + doubt for doubt in chain_doubts(stats, chain.final, settings)]
-        send: Callable[..., dict[str, Any]] = Parcel if self._in_worker else deliver
-        return send(settings, notes, self._doubts + doubts)
+        messages = [label + message for message in chain_warnings(stats, chain.final, settings)]
+        send: Callable[..., dict[str, Any]] = WorkerSettings if self._in_worker else deliver
+        return send(settings, notes, self._warnings + messages)
 
 
 def _evaluators(problem: Problem) -> list[Evaluator]:

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_igsmc.geometry.compiler import CompiledModel
+from pymc_igsmc.metric.compiler import CompiledModel
+from pymc_igsmc.metric.subjects.evaluator import SubjectEvaluator
+from pymc_igsmc.metric.subjects.programs import subject_evaluator
 from pymc_igsmc.smc.settings import Settings
 from pymc_igsmc.smc.subjects.chain import SubjectChain
 from pymc_igsmc.smc.subjects.grouping import SubjectsInteract as SubjectsInteract
 from pymc_igsmc.smc.target import Target
-from pymc_igsmc.subjects.evaluator import SubjectEvaluator
-from pymc_igsmc.subjects.programs import subject_evaluator
 
 logger = logging.getLogger("pymc.igsmc")
 

@@ -12,7 +12,7 @@ import numpy as np
 from distributed import Client, WorkerPlugin, get_worker
 from threadpoolctl import ThreadpoolController
 
-from pymc_igsmc.geometry.evaluator import Evaluator
+from pymc_igsmc.model.evaluator import Evaluator
 from pymc_igsmc.smc.population import Detail, Evaluate, Population
 
 _WORTH_A_TASK = 2e7  # nanoseconds

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from pymc_igsmc.geometry.evaluator import Evaluator
+from pymc_igsmc.model.evaluator import Evaluator
 from pymc_igsmc.sampling.problem import Problem
 from pymc_igsmc.smc.population import Detail, Population
 

@@ -11,24 +11,24 @@ import numpy as np
 import pymc as pm
 import pytensor
 
-from pymc_igsmc.geometry.compiler import CompiledModel
-from pymc_igsmc.geometry.description import (
+from pymc_igsmc.batching.interpreter import Failure
+from pymc_igsmc.internals import FlatRV, HalfFlatRV
+from pymc_igsmc.metric.compiler import CompiledModel
+from pymc_igsmc.metric.families.registry import registry_version
+from pymc_igsmc.model.description import (
     Description,
 )
-from pymc_igsmc.geometry.evaluator import N_AXES, Evaluator
-from pymc_igsmc.geometry.families.registry import registry_version
-from pymc_igsmc.geometry.fingerprint import digest as digest
-from pymc_igsmc.geometry.layout import Layout
-from pymc_igsmc.geometry.prior import Sampler
-from pymc_igsmc.geometry.recording import PositionFunction
-from pymc_igsmc.geometry.self_check import Fallback, SelfCheck, telling_rows
-from pymc_igsmc.graph.reference import Failure
-from pymc_igsmc.internals import FlatRV, HalfFlatRV
-from pymc_igsmc.results.doubts import SamplingWarning
+from pymc_igsmc.model.evaluator import N_AXES, Evaluator
+from pymc_igsmc.model.fingerprint import digest as digest
+from pymc_igsmc.model.layout import Layout
+from pymc_igsmc.model.prior import Sampler
+from pymc_igsmc.model.recording import PositionFunction
+from pymc_igsmc.model.self_check import Fallback, SelfCheck, telling_rows
+from pymc_igsmc.results.diagnostics import SamplingWarning
 from pymc_igsmc.sampling.by_subject import SubjectPlan, plan_subjects
 from pymc_igsmc.sampling.searching import SearchPlan, plan_search
 from pymc_igsmc.smc.chain import MOST_PRIOR_BATCHES
-from pymc_igsmc.smc.drift import drift_detail, jacobian_detail
+from pymc_igsmc.smc.moves.drift import drift_detail, jacobian_detail
 from pymc_igsmc.smc.population import Detail, Population
 from pymc_igsmc.smc.settings import Settings
 from pymc_igsmc.smc.target import Hierarchy

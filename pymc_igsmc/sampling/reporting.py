@@ -9,9 +9,9 @@ import numpy as np
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_igsmc.results.doubts import SamplingWarning
+from pymc_igsmc.results.diagnostics import SamplingWarning
 from pymc_igsmc.results.storage import padded_length
-from pymc_igsmc.smc.search import Search
+from pymc_igsmc.smc.search.phases import Search
 
 logger = logging.getLogger("pymc.igsmc")
 
@@ -85,23 +85,23 @@ class Columns(dict):
         return cls(columns)
 
 
-def deliver(settings: dict[str, Any], notes: list[str], doubts: list[str]) -> dict[str, Any]:
+def deliver(settings: dict[str, Any], notes: list[str], messages: list[str]) -> dict[str, Any]:
     for note in notes:
         logger.warning(note)
-    for doubt in doubts:
-        warnings.warn(doubt, SamplingWarning, stacklevel=2)
+    for message in messages:
+        warnings.warn(message, SamplingWarning, stacklevel=2)
     return settings
 
 
-class Parcel(dict):
+class WorkerSettings(dict):
     """A worker's settings, which deliver its messages when the parent process unpickles them.
 
     A warning raised in the worker would never reach the user's filters or notebook.
     """
 
-    def __init__(self, settings: dict[str, Any], notes: list[str], doubts: list[str]) -> None:
+    def __init__(self, settings: dict[str, Any], notes: list[str], messages: list[str]) -> None:
         super().__init__(settings)
-        self._messages = notes, doubts
+        self._messages = notes, messages
 
     def __reduce__(self) -> tuple:
         return deliver, (dict(self), *self._messages)

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_igsmc.geometry.evaluator import Evaluator, in_turn
+from pymc_igsmc.model.evaluator import Evaluator, in_turn
 from pymc_igsmc.smc.population import Detail, Evaluate, Population
 
 # In nanoseconds. Less work than this is mostly Python, which threads cannot share.

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from pymc_igsmc.smc.mixture import Mixture, rounded, smeared
-from pymc_igsmc.smc.move import Halves
+from pymc_igsmc.smc.moves.move import Halves
 from pymc_igsmc.smc.population import Detail, Population
 from pymc_igsmc.smc.target import Target
 

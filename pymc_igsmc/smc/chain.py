@@ -7,16 +7,16 @@ import numpy as np
 
 from pymc_igsmc.smc import weights
 from pymc_igsmc.smc.bridge import Density, bridge
-from pymc_igsmc.smc.gradient_free import DiscreteWalk, Independent, NonCentredWalk, RandomWalk
-from pymc_igsmc.smc.hamiltonian import PopulationHamiltonian
-from pymc_igsmc.smc.langevin import ManifoldLangevin
 from pymc_igsmc.smc.linalg import n_distinct
 from pymc_igsmc.smc.mixing import Mixer
-from pymc_igsmc.smc.move import Halves, Move
-from pymc_igsmc.smc.ozaki import Ozaki
+from pymc_igsmc.smc.moves.gradient_free import DiscreteWalk, Independent, NonCentredWalk, RandomWalk
+from pymc_igsmc.smc.moves.hamiltonian import PopulationHamiltonian
+from pymc_igsmc.smc.moves.langevin import ManifoldLangevin
+from pymc_igsmc.smc.moves.move import Halves, Move
+from pymc_igsmc.smc.moves.ozaki import Ozaki
+from pymc_igsmc.smc.moves.stretch import Stretch
 from pymc_igsmc.smc.population import Detail, Population
 from pymc_igsmc.smc.settings import Settings
-from pymc_igsmc.smc.stretch import Stretch
 from pymc_igsmc.smc.target import Target
 from pymc_igsmc.smc.tempering import fisher_length, next_beta
 
@@ -241,6 +241,7 @@ class Chain:
             "variance": self._variance,
             "stages": self.stages,
             "final": self.final,
+            "moves": self.mixer.names,
             "rng": self.rng.bit_generator.state,
         }
         arrays = {
@@ -258,7 +259,8 @@ class Chain:
         self.stages, self.final = values["stages"], self.final | values["final"]
         self.rng.bit_generator.state = values["rng"]
         self.log_weights, self.parents = arrays["log_weights"], arrays["parents"]
-        self._founders, self.mixer.state = arrays["founders"], arrays["mixer"]
+        self._founders = arrays["founders"]
+        self.mixer.restore(arrays["mixer"], values.get("moves"))
         self.kept = list(arrays["kept"])
         prefix = "population."
         fields = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}

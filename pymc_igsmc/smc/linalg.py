@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numba
 import numpy as np
 
-from pymc_igsmc.scalar.caching import cached
+from pymc_igsmc.batching.scalar.caching import cached
 
 _compiled = cached(numba.njit, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
 _SMALLEST_PIVOT = 1e-14

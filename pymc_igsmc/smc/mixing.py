@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_igsmc.smc.move import Halves, Move, Sweep
+from pymc_igsmc.smc.moves.move import Halves, Move, Sweep
 from pymc_igsmc.smc.population import Detail, Population
 
 _PATIENCE = 20
@@ -119,11 +119,19 @@ class Mixer:
     def state(self) -> np.ndarray:
         return np.array([self._efficiency, self._due, [move.step_size for move in self.moves]])
 
-    @state.setter
-    def state(self, state: np.ndarray) -> None:
-        self._efficiency, self._due, step_sizes = np.array(state)
-        for move, step_size in zip(self.moves, step_sizes, strict=True):
-            move.step_size = float(step_size)
+    @property
+    def names(self) -> list[str]:
+        return [type(move).__name__ for move in self.moves]
+
+    def restore(self, state: np.ndarray, names: Sequence[str] | None = None) -> None:
+        """``names`` are those of the state's columns. A move that it lacks starts afresh.
+
+        Without them, as in checkpoints of format 1, the columns are the first moves in their order.
+        """
+        columns = dict(zip(names or self.names, np.transpose(state), strict=False))
+        for i, (name, move) in enumerate(zip(self.names, self.moves, strict=True)):
+            if name in columns:
+                self._efficiency[i], self._due[i], move.step_size = map(float, columns[name])
 
     def mix(
         self,

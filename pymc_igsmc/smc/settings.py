@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_igsmc.checks import choice, flag, integer, number
-from pymc_igsmc.smc.drift import DRIFTS
+from pymc_igsmc.smc.moves.drift import DRIFTS
 from pymc_igsmc.smc.weights import RESAMPLERS
 
 

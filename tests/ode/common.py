@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ..helpers import differences
+from tests.helpers import differences
 
 both_methods = pytest.mark.parametrize("method", ["explicit", "stiff"])
 

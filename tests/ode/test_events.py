@@ -10,9 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import pymc_igsmc as ig
-
-from ..helpers import assert_evidence, assert_moments, differences, draws_of, sample
-from .common import assert_solves, both_methods, decay, evaluate
+from tests.helpers import assert_evidence, assert_moments, differences, draws_of, sample
+from tests.ode.common import assert_solves, both_methods, decay, evaluate
 
 
 @both_methods

@@ -15,9 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, linalg
 
 import pymc_igsmc as ig
-
-from ..helpers import differences, scipy_solution
-from .common import both_methods, evaluate
+from tests.helpers import differences, scipy_solution
+from tests.ode.common import both_methods, evaluate
 
 TIMES = np.array([1.0, 4.0])
 NAMES = {"states": ["gut", "blood"], "parameters": ["ka", "k"]}

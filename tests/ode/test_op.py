@@ -12,10 +12,9 @@ from numpy.testing import assert_allclose
 from pytensor.graph.replace import vectorize_graph
 
 import pymc_igsmc as ig
-from pymc_igsmc.graph.forward import pushforward
-
-from ..helpers import differences, scipy_solution
-from ..shelf.dynamics import predator_prey
+from pymc_igsmc.batching.forward import pushforward
+from tests.catalogue.dynamics import predator_prey
+from tests.helpers import differences, scipy_solution
 
 TIMES = np.array([0.5, 1.0, 3.0])
 POINT = np.array([2.0, 1.0, 0.9, 0.5, 0.7, 0.3])

@@ -11,9 +11,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, special
 
 import pymc_igsmc as ig
-
-from ..helpers import assert_evidence, assert_moments, differences, draws_of, sample, scipy_solution
-from .common import assert_solves, both_methods, decay, evaluate, infused
+from tests.helpers import (
+    assert_evidence,
+    assert_moments,
+    differences,
+    draws_of,
+    sample,
+    scipy_solution,
+)
+from tests.ode.common import assert_solves, both_methods, decay, evaluate, infused
 
 TIMES = np.array([0.31, 2.07, 5.53, 13.01, 24.59, 40.03])
 NAMES = ["k", "amount", "time", "every", "lag", "share", "length"]

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_igsmc as ig
-
-from ..helpers import assert_moments, draws_of, sample
+from tests.helpers import assert_moments, draws_of, sample
 
 both_methods = pytest.mark.parametrize("method", ["explicit", "stiff"])
 

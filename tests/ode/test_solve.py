@@ -10,9 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, special
 
 import pymc_igsmc as ig
-
-from ..helpers import differences, scipy_solution
-from ..shelf.dynamics import fitzhugh_nagumo, predator_prey, robertson
+from tests.catalogue.dynamics import fitzhugh_nagumo, predator_prey, robertson
+from tests.helpers import differences, scipy_solution
 
 both_methods = pytest.mark.parametrize("method", ["explicit", "stiff"])
 TIMES = np.array([0.0, 0.5, 2.0, 2.0, 5.0])

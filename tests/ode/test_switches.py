@@ -12,8 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate
 
 import pymc_igsmc as ig
-
-from .common import assert_solves, both_methods, evaluate, infused
+from tests.ode.common import assert_solves, both_methods, evaluate, infused
 
 ONE = {"n_states": 1, "n_theta": 2}
 

@@ -15,11 +15,11 @@ from collections.abc import Sequence
 
 from llvmlite import ir
 
+from pymc_igsmc.batching.scalar import native
+from pymc_igsmc.batching.scalar import vector_math as vm
+from pymc_igsmc.batching.scalar.expressions import Operation
 from pymc_igsmc.ode.equations.system import Equations
 from pymc_igsmc.ode.equations.variables import KINDS, Column
-from pymc_igsmc.scalar import native
-from pymc_igsmc.scalar import vector_math as vm
-from pymc_igsmc.scalar.expressions import Operation
 
 # LLVM's optimising back end takes more than linear time over one long block of code.
 _LARGEST_OPTIMISED = 4000

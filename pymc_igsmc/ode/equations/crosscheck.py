@@ -13,10 +13,10 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
+from pymc_igsmc.batching.scalar.expressions import Expressions
 from pymc_igsmc.ode.equations.inputs import Inputs, shape_of
 from pymc_igsmc.ode.equations.numeric import evaluate
 from pymc_igsmc.ode.equations.tracing import Tracer
-from pymc_igsmc.scalar.expressions import Expressions
 
 _N_POINTS = 3
 _TOLERANCE = 1e-5  # PyTensor keeps some constants in single precision

@@ -12,10 +12,10 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_igsmc.batching.scalar.expressions import Expressions, Operation
 from pymc_igsmc.ode.equations.elementary import SMOOTH
 from pymc_igsmc.ode.equations.tracing import Traced, Tracer
 from pymc_igsmc.ode.equations.variables import TIME
-from pymc_igsmc.scalar.expressions import Expressions, Operation
 
 
 @cache

@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.scalar.basic import ScalarOp
 
-from pymc_igsmc.scalar.expressions import Expressions
+from pymc_igsmc.batching.scalar.expressions import Expressions
 
 # The mark of a comparison that only picks between two forms of one smooth function.
 SEAMLESS = "seamless"

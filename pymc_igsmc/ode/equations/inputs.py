@@ -11,8 +11,8 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import io_toposort
 from pytensor.graph.utils import MissingInputError
 
+from pymc_igsmc.batching.scalar.expressions import Expressions
 from pymc_igsmc.ode.equations.tracing import Traced, Tracer, unsupported
-from pymc_igsmc.scalar.expressions import Expressions
 
 
 class Inputs:

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from pymc_igsmc.batching.scalar.expressions import Expressions, Operation
 from pymc_igsmc.ode.equations.variables import TIME
-from pymc_igsmc.scalar.expressions import Expressions, Operation
 
 # What an expression uses. A CLOCK is a state whose slope is constant between stops. STEPS are
 # values that jump at stops, and a SHARP function can turn a slow change into a sudden one.

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from scipy import special
 
+from pymc_igsmc.batching.scalar.expressions import Expressions
 from pymc_igsmc.ode.equations.variables import Column
-from pymc_igsmc.scalar.expressions import Expressions
 
 _FUNCTIONS: dict[str, Callable] = {
     "sub": np.subtract,

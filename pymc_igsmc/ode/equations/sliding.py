@@ -4,11 +4,11 @@ It then slides along the edge, with the blend of the two sides' slopes that keep
 (Filippov's solution), until one side stops pushing.
 """
 
+from pymc_igsmc.batching.scalar.expressions import Expressions
 from pymc_igsmc.ode.equations.derivatives import along
 from pymc_igsmc.ode.equations.switches import Switch, Switches
 from pymc_igsmc.ode.equations.variables import TIME
 from pymc_igsmc.ode.integration import plan
-from pymc_igsmc.scalar.expressions import Expressions
 
 # Switches that feed back on each other double the equations with each one. Past this size the
 # rest are not followed, and a state that would slide along them ends in endless events.

@@ -10,12 +10,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from pymc_igsmc.batching.scalar.expressions import Expressions
 from pymc_igsmc.ode.equations.elementary import SEAMLESS
 from pymc_igsmc.ode.equations.motion import CLOCK, PARAMETER, STATE, USES_TIME, Motions
 from pymc_igsmc.ode.equations.pulses import find_pulses
 from pymc_igsmc.ode.equations.variables import entry
 from pymc_igsmc.ode.integration import plan
-from pymc_igsmc.scalar.expressions import Expressions
 
 _ROUNDINGS = ("floor", "ceil", "trunc", "rint", "round")
 

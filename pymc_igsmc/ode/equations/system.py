@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_igsmc.batching.scalar.expressions import Expressions, Operation
 from pymc_igsmc.ode.equations.derivatives import along, error_bounds
 from pymc_igsmc.ode.equations.sliding import add_sliding
 from pymc_igsmc.ode.equations.switches import Switches
 from pymc_igsmc.ode.equations.variables import TIME
 from pymc_igsmc.ode.integration import plan
 from pymc_igsmc.ode.integration.sparsity import Sparsity
-from pymc_igsmc.scalar.expressions import Expressions, Operation
 
 MAX_STATES = 1000
 MAX_SIZE = 60_000  # which leaves room under MAX_OPERATIONS for the first derivatives

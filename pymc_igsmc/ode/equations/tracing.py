@@ -17,10 +17,10 @@ from pytensor.tensor.extra_ops import CumOp, SearchsortedOp
 from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_igsmc.graph import structure
+from pymc_igsmc.batching import structure
+from pymc_igsmc.batching.scalar.expressions import Expressions
 from pymc_igsmc.ode.equations.elementary import lower
 from pymc_igsmc.ode.equations.variables import column_of, entry
-from pymc_igsmc.scalar.expressions import Expressions
 
 
 class Traced(NamedTuple):

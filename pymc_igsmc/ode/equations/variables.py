@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from pymc_igsmc.scalar.expressions import Expressions, Operation
+from pymc_igsmc.batching.scalar.expressions import Expressions, Operation
 
 KINDS = (
     "state",

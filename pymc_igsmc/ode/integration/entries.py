@@ -7,13 +7,13 @@ from typing import Any
 
 import numba
 
+from pymc_igsmc.batching.scalar import vector_math
+from pymc_igsmc.batching.scalar.caching import announcing_compilation, cached
 from pymc_igsmc.ode.integration.agenda import attend
 from pymc_igsmc.ode.integration.integrator import integrate
 from pymc_igsmc.ode.integration.lanes import lane_at, lanes_at, plan_at
 from pymc_igsmc.ode.integration.roots import watch
 from pymc_igsmc.ode.integration.steppers import explicit_step, stiff_step
-from pymc_igsmc.scalar import vector_math
-from pymc_igsmc.scalar.caching import announcing_compilation, cached
 
 SIGNATURE = numba.void(*[numba.int64] * 7)
 _HOOK = numba.int64(*[numba.int64] * 3)

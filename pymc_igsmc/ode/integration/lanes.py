@@ -18,8 +18,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from pymc_igsmc.batching.scalar import vector_math as vm
 from pymc_igsmc.ode.integration.plan import PLAN
-from pymc_igsmc.scalar import vector_math as vm
 
 LANES = vm.LANES
 Lanes = Any

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from pymc_igsmc.ode.equations.functions import Functions, takes
 from pymc_igsmc.ode.equations.system import Equations
+from pymc_igsmc.ode.equations.user_functions import Functions, takes
 from pymc_igsmc.ode.integration import plan
 from pymc_igsmc.ode.schedule.items import Event
+from pymc_igsmc.ode.schedule.listed_subjects import Subjects, refuse_early
 from pymc_igsmc.ode.schedule.quantities import Quantities
 from pymc_igsmc.ode.schedule.records import Schedule, is_constant_infusion, rows
 from pymc_igsmc.ode.schedule.regimen import Regimen
 from pymc_igsmc.ode.schedule.study_subjects import StudySubjects
-from pymc_igsmc.ode.schedule.subjects import Subjects, refuse_early
 
 
 def build(

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_igsmc.ode.equations.functions import Functions
+from pymc_igsmc.ode.equations.user_functions import Functions
 from pymc_igsmc.ode.schedule.times import as_numbers, is_list, is_symbolic
 
 

@@ -12,10 +12,10 @@ from pymc_igsmc.checks import choice
 from pymc_igsmc.ode.integration import plan
 from pymc_igsmc.ode.schedule import times as T
 from pymc_igsmc.ode.schedule.items import FROM_THE_ODE, Dose
+from pymc_igsmc.ode.schedule.listed_subjects import known_starts
 from pymc_igsmc.ode.schedule.records import Occasion, rows
 from pymc_igsmc.ode.schedule.regimen import Regimen
 from pymc_igsmc.ode.schedule.study import DOSES, RESETS, Study
-from pymc_igsmc.ode.schedule.subjects import known_starts
 
 
 class StudySubjects:

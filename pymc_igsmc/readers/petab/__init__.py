@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from pymc_igsmc.readers.petab.problem import PetabProblem
+    from pymc_igsmc.readers.petab.petab_problem import PetabProblem
 
 
 def read_petab(
@@ -51,7 +51,7 @@ def read_petab(
     # Imported here, so that the package works without the extra and does not wait for it.
     from pymc_igsmc.readers.petab.contents import read_contents
     from pymc_igsmc.readers.petab.files import local_path
-    from pymc_igsmc.readers.petab.problem import PetabProblem
+    from pymc_igsmc.readers.petab.petab_problem import PetabProblem
 
     file = local_path(os.fspath(path), Path(), "path").expanduser()
     options = {"rtol": rtol, "atol": atol, "max_steps": max_steps, "method": method}

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pymc_igsmc.readers.petab.experiments import Change, Period, read_aliases, read_conditions
-from pymc_igsmc.readers.petab.expressions import (
+from pymc_igsmc.readers.petab.files import list_files
+from pymc_igsmc.readers.petab.formula_graphs import (
     TIME,
     Definitions,
     Expr,
@@ -13,7 +14,6 @@ from pymc_igsmc.readers.petab.expressions import (
     names_in,
     substitute,
 )
-from pymc_igsmc.readers.petab.files import list_files
 from pymc_igsmc.readers.petab.measurements import (
     Measurement,
     Observable,

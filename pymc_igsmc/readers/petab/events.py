@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pymc_igsmc.readers.petab.expressions import (
+from pymc_igsmc.readers.petab.formula_graphs import (
     ONE,
     TIME,
     ZERO,

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from pymc_igsmc.readers.petab import limits
-from pymc_igsmc.readers.petab.expressions import Expr
 from pymc_igsmc.readers.petab.files import Files
+from pymc_igsmc.readers.petab.formula_graphs import Expr
 from pymc_igsmc.readers.petab.formulas import formula
 from pymc_igsmc.readers.petab.tables import Row, by_id, read_rows
 

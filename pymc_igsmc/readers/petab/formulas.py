@@ -15,7 +15,7 @@ from antlr4.error.ErrorListener import ErrorListener
 from petab.v1.math import sympify
 
 from pymc_igsmc.readers.petab import functions, limits
-from pymc_igsmc.readers.petab.expressions import Expr, apply, as_number, name, number
+from pymc_igsmc.readers.petab.formula_graphs import Expr, apply, as_number, name, number
 from pymc_igsmc.readers.petab.tables import IDENTIFIER, Row, to_number
 
 _Parser = sympify.PetabMathExprParser

@@ -4,7 +4,15 @@ import itertools
 from collections.abc import Callable
 from functools import partial, reduce
 
-from pymc_igsmc.readers.petab.expressions import NAN, ONE, ZERO, Expr, apply, as_condition, number
+from pymc_igsmc.readers.petab.formula_graphs import (
+    NAN,
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    as_condition,
+    number,
+)
 
 
 def _inverse(x: Expr) -> Expr:

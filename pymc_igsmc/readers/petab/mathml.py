@@ -8,7 +8,7 @@ from typing import Any
 import libsbml
 
 from pymc_igsmc.readers.petab import functions, limits
-from pymc_igsmc.readers.petab.expressions import (
+from pymc_igsmc.readers.petab.formula_graphs import (
     ONE,
     TIME,
     ZERO,

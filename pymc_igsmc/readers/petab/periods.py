@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from pymc_igsmc.readers.petab.contents import Namespace
 from pymc_igsmc.readers.petab.experiments import Change, Period
-from pymc_igsmc.readers.petab.expressions import (
+from pymc_igsmc.readers.petab.formula_graphs import (
     TIME,
     Definitions,
     Expr,

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pymc_igsmc.readers.petab import limits
-from pymc_igsmc.readers.petab.expressions import (
+from pymc_igsmc.readers.petab.formula_graphs import (
     ONE,
     TIME,
     ZERO,

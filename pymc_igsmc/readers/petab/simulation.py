@@ -9,8 +9,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_igsmc.readers.petab.contents import Contents
-from pymc_igsmc.readers.petab.equations import Equations
-from pymc_igsmc.readers.petab.expressions import (
+from pymc_igsmc.readers.petab.formula_graphs import (
     TIME,
     ZERO,
     Expr,
@@ -23,6 +22,7 @@ from pymc_igsmc.readers.petab.expressions import (
     walk,
 )
 from pymc_igsmc.readers.petab.measurements import Measurement
+from pymc_igsmc.readers.petab.ode_arguments import Equations
 from pymc_igsmc.readers.petab.periods import Schedule
 from pymc_igsmc.readers.petab.tables import Row
 from pymc_igsmc.readers.petab.tensors import Tensors

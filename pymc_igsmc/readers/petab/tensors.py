@@ -10,7 +10,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_igsmc.readers.petab.expressions import Expr, compute, evaluate, walk
+from pymc_igsmc.readers.petab.formula_graphs import Expr, compute, evaluate, walk
 
 
 class Tensors:

@@ -10,7 +10,7 @@ from pymc_igsmc.checks import choice
 from pymc_igsmc.ode.schedule.study import Study
 from pymc_igsmc.readers.studies import columns as standard
 from pymc_igsmc.readers.studies.cells import Cells
-from pymc_igsmc.readers.studies.records import Records
+from pymc_igsmc.readers.studies.meaning import Records
 from pymc_igsmc.readers.studies.text import MAX_RECORDS, listed, read_cells
 
 

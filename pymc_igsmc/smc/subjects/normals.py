@@ -6,7 +6,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from pymc_igsmc.scalar.caching import cached
+from pymc_igsmc.batching.scalar.caching import cached
 from pymc_igsmc.smc import linalg
 from pymc_igsmc.smc.population import Detail
 from pymc_igsmc.smc.subjects.grouping import Grouping

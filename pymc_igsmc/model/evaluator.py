@@ -1,0 +1,142 @@
+"""The function of a population that the sampler is handed. It holds programs and no graph."""
+
+from collections.abc import Callable, Iterable
+from functools import cache
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_igsmc.batching.program import Program
+from pymc_igsmc.model.layout import Layout
+from pymc_igsmc.smc.population import Detail, Population
+
+# The axes of differentiation that each level's field has.
+N_AXES = dict(zip(Detail, (0, 1, 2, 3, 2, 4), strict=True))
+
+DENSITY_OUTPUTS = slice(2, 4)  # of a recorded program
+
+_NUMBERS_IN_A_BLOCK = 8_000_000
+_NANOSECONDS_IN_A_BLOCK = 2.5e6
+_NANOSECONDS_FOR_A_CALL = 4e4  # which makes Python a small part of a block
+_SMALLEST_BLOCK, _LARGEST_BLOCK = 64, 1024
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """After glibc frees one large array, it stops handing smaller ones back to the system.
+
+    Getting those pages again for every block would take as long as the arithmetic.
+    """
+    np.empty(32_000_000, np.uint8)
+
+
+Run = Callable[[Callable[[slice], None], Iterable[slice]], None]
+
+
+def in_turn(function: Callable[[slice], None], blocks: Iterable[slice]) -> None:
+    for rows in blocks:
+        function(rows)
+
+
+class Recorded(NamedTuple):
+    """The program's outputs are the `solve_reports`, then each level's prior and likelihood.
+
+    After those comes, for each array in ``indexed``, where an index into it was out of range.
+    """
+
+    program: Program
+    rank: int
+    indexed: tuple[str, ...] = ()
+    # The log prior alone, if the program has ops that must not see a point outside its support.
+    screen: Program | None = None
+
+
+class Evaluator:
+    """``undefined`` takes the place of a derivative that is not finite."""
+
+    def __init__(
+        self, layout: Layout, recorded: dict[Detail, Recorded], undefined: float = 0.0
+    ) -> None:
+        self._undefined = undefined
+        self.layout = layout
+        self.recorded = recorded
+
+    def cost(self, detail: Detail) -> float:
+        """Roughly the nanoseconds that a particle takes."""
+        return self.recorded[detail].program.cost
+
+    def blocks(self, n: int, detail: Detail) -> list[slice]:
+        """Equal blocks that bound the memory, and are worth sending to another core.
+
+        They depend on the model alone, so the draws are the same however blocks are run.
+        """
+        program = self.recorded[detail].program
+        worthwhile = max(_NANOSECONDS_IN_A_BLOCK, _NANOSECONDS_FOR_A_CALL * len(program.steps))
+        by_time = min(max(worthwhile / (program.cost + 1), _SMALLEST_BLOCK), _LARGEST_BLOCK)
+        size = max(min(by_time, _NUMBERS_IN_A_BLOCK / program.peak_size), 1)
+        count = int(np.ceil(n / size))
+        ends = np.linspace(0, n, count + count % 2 * (count > 1) + 1).round().astype(int).tolist()
+        return [slice(start, end) for start, end in pairwise(ends) if end > start]
+
+    def __call__(self, position: np.ndarray, detail: Detail, run: Run = in_turn) -> Population:
+        """``run(function, blocks)`` must call the function on each block, in any order."""
+        return self._evaluate(position, detail, self.blocks(len(position), detail), run)
+
+    def block(self, position: np.ndarray, detail: Detail) -> Population:
+        return self._evaluate(position, detail, [slice(None)], in_turn)
+
+    def _evaluate(
+        self, position: np.ndarray, detail: Detail, blocks: list[slice], run: Run
+    ) -> Population:
+        """NaN becomes zero density.
+
+        A derivative that is replaced is still a function of the position alone, which is all that
+        the accept step needs.
+        """
+        _keep_freed_memory()
+        program, rank, indexed, screen = self.recorded[detail]
+        n, size, levels = len(position), self.layout.n_continuous, list(Detail)[: detail + 1]
+        fields = {level.field: np.empty((n, 2) + (size,) * N_AXES[level]) for level in levels}
+        failed, ruled_out = np.zeros((2, n), bool)
+        work, clipped = np.zeros(n), np.zeros((len(indexed), n), bool)
+
+        def fill(rows: slice) -> None:
+            points = position[rows]
+            if screen is not None:
+                (prior,) = screen(*self.layout.program_inputs(points, rank))
+                ruled_out[rows] = prior.ravel() == -np.inf
+                points = np.where(ruled_out[rows, None], points[ruled_out[rows].argmin()], points)
+                if ruled_out[rows].all():
+                    return
+            failures, spent, *outputs = program(*self.layout.program_inputs(points, rank))
+            failed[rows], work[rows] = failures.ravel(), spent.ravel()
+            for flags, output in zip(clipped, outputs[2 * len(levels) :], strict=True):
+                flags[rows] = output.ravel()
+            for level in levels:
+                field, axes = fields[level.field][rows], N_AXES[level]
+                for part, output in enumerate(outputs[2 * level : 2 * level + 2]):
+                    own = output.reshape(output.shape[:axes] + output.shape[-1:])
+                    field[:, part] = own.transpose(axes, *range(axes))
+                if level and not np.isfinite(field).all():
+                    is_finite = np.isfinite(field.reshape(len(field), 2, -1)).all(axis=-1)
+                    field[~is_finite] = self._undefined
+
+        run(fill, blocks)
+        value, outcome = fields["value"], np.zeros(n, np.int8)
+        if screen is not None:
+            for field in fields.values():
+                field[ruled_out] = -np.inf if field is value else 0
+        possible = np.isfinite(value[:, 0])
+        if not np.isfinite(position).all():
+            possible &= np.isfinite(position).all(axis=1)
+        outcome[possible & ~(value[:, 1] < np.inf)] = Population.LIKELIHOOD_NAN
+        outcome[(value[:, 0] != -np.inf) & failed] = Population.SOLVE_FAILED
+        value[outcome != Population.EVALUATED, 1] = -np.inf
+        value[~possible] = -np.inf
+        for which, row in np.argwhere(clipped & np.isfinite(value[:, 1]))[:1]:
+            raise self.layout.bad_index(indexed[which], position[row])
+        details = np.full(n, detail, np.int8)
+        return Population(
+            position=position.copy(), detail=details, outcome=outcome, work=work, **fields
+        )

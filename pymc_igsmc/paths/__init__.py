@@ -1,0 +1,1 @@
+"""The paper's geodesics, and SMC along a path of distributions."""

@@ -1,0 +1,175 @@
+"""The picture of fitted trajectories against the data."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pymc_igsmc.checks import number
+from pymc_igsmc.ode.solution import Solution
+from pymc_igsmc.results.plots.panels import panels
+
+
+def plot_fit(
+    trajectories: ArrayLike | Solution,
+    times: ArrayLike | None = None,
+    data: ArrayLike | None = None,
+    *,
+    data_times: ArrayLike | None = None,
+    predictive: ArrayLike | None = None,
+    labels: Sequence[str] | None = None,
+    prob: float = 0.9,
+    ax: Any = None,
+) -> np.ndarray:
+    """Draw the median and a band of fitted trajectories with the data, and return the axes.
+
+    Parameters
+    ----------
+    trajectories
+        A variable of a result, such as ``idata.posterior["states"]``, whose own dimensions are
+        time and, optionally, series. Or an array (draws, times) or (draws, times, series), such
+        as ``ode.solve(y0, theta).y``. Or that whole solution, which brings its times and the
+        states' names.
+    times
+        The trajectories' times. By default, the coordinate of the variable's time dimension.
+    data
+        The observations, (times,) or (times, series), with NaN where there is none.
+    data_times
+        The times of ``data``, if the trajectories are on another grid.
+    predictive
+        Draws of new observations, laid out like ``trajectories``. They add a paler band. They are
+        taken to be at ``data_times`` if their length fits those, and else at ``times``.
+    labels
+        A name for each series. By default, the coordinate of the variable's last dimension.
+    prob
+        The share of the draws inside each band, with equal tails.
+    ax
+        One matplotlib Axes for each series, or a single one to overlay them on. By default a new
+        figure is made, with a panel for each.
+    """
+    prob = number("prob", prob, above=0, below=1)
+    if isinstance(trajectories, Solution):
+        times = trajectories.times if times is None else times
+        labels = trajectories.states if labels is None else labels
+        trajectories = trajectories.y[None] if trajectories.y.ndim == 2 else trajectories.y
+    curves = draws_of("trajectories", trajectories)
+    n_series = curves.shape[2]
+    time_name, coordinate, names = _dimensions(trajectories, n_series)
+    grid = _times("times", coordinate if times is None else times)
+    _check_shape("trajectories", curves.shape[1:], "times", len(grid), n_series)
+    source, seen = (
+        ("times", grid) if data_times is None else ("data_times", _times("data_times", data_times))
+    )
+    if data is not None:
+        data = np.ma.filled(np.ma.asarray(data, dtype=float), np.nan)
+        data = data.reshape(-1, 1) if data.ndim < 2 else data
+        _check_shape("data", data.shape, source, len(seen), n_series)
+    if predictive is not None:
+        predictive = draws_of("predictive", predictive)
+        predicted = seen if predictive.shape[1] == len(seen) else grid
+        _check_shape("predictive", predictive.shape[1:], "times", len(predicted), n_series)
+    if labels is not None:
+        names = [labels] if isinstance(labels, str) else list(labels)
+        if len(names) != n_series:
+            raise ValueError(f"labels must name each of the {n_series} series, not {labels!r}.")
+
+    overlay = ax is not None and np.size(ax) == 1 and n_series > 1
+    axes = panels(ax, 1 if overlay else n_series, size=(6, 3.4) if n_series == 1 else (4.4, 3.2))
+    medians = []
+    for k, name in enumerate(names):
+        panel, colour = axes[0 if overlay else k], f"C{k}"
+        band = {"color": colour, "linewidth": 0}
+        x, (low, median, high) = quantiles(grid, curves[..., k], prob)
+        medians += panel.plot(x, median, color=colour, label=name if overlay else "median")
+        panel.fill_between(x, low, high, alpha=0.35, label=f"{100 * prob:g}% of fits", **band)
+        if predictive is not None:
+            x, (low, _, high) = quantiles(predicted, predictive[..., k], prob)
+            label = f"{100 * prob:g}% of new data"
+            panel.fill_between(x, low, high, alpha=0.15, label=label, **band)
+        if data is not None:
+            marks = {"color": colour if overlay else "black", "markersize": 3.5}
+            panel.plot(seen, data[:, k], "o", label="data", **marks)
+        panel.set(xlabel=time_name, ylabel="" if overlay else name)
+    handles = medians if overlay else axes[0].get_legend_handles_labels()[0]
+    if ax is None:
+        axes[0].figure.legend(handles=handles, loc="outside upper center", ncols=4, frameon=False)
+    else:
+        axes[0].legend(handles=handles, fontsize="small")
+    return axes
+
+
+def draws_of(name: str, draws: Any) -> np.ndarray:
+    """As (draws, times, series), less the draws that are NaN throughout."""
+    if hasattr(draws, "posterior") or hasattr(draws, "data_vars") or hasattr(draws, "groups"):
+        group = "posterior" if name == "trajectories" else "posterior_predictive"
+        raise TypeError(
+            f"{name} must be one variable, not a whole {type(draws).__name__}. Pick it out, as in "
+            f"idata.{group}['name']."
+        )
+    if isinstance(draws, xr.DataArray) and (sample := _sample_dimensions(draws)):
+        values = draws.transpose(*sample, ...).values
+        draws = values.reshape(-1, *values.shape[len(sample) :])
+    values = np.asarray(draws, dtype=float)
+    if values.ndim not in (2, 3) or not values.size:
+        raise ValueError(
+            f"{name} has shape {values.shape}, but must be (draws, times) or (draws, times, "
+            "series). Pool the chains of an array, and draw one subject at a time."
+        )
+    values = np.atleast_3d(values)
+    failed = np.isnan(values).all(axis=(1, 2))
+    if failed.all():
+        raise ValueError(f"{name} is NaN in every draw. Look at the status of its solves.")
+    if failed.any():
+        warnings.warn(
+            f"{failed.sum()} of the {len(values)} draws of {name} are NaN, as after a failed "
+            "solve. The bands leave them out.",
+            stacklevel=3,
+        )
+    return values[~failed]
+
+
+def _sample_dimensions(draws: xr.DataArray) -> list[str]:
+    return [dim for dim in ("chain", "draw", "sample") if dim in draws.dims]
+
+
+def _dimensions(draws: Any, n_series: int) -> tuple[str, np.ndarray | None, list[str]]:
+    """The name of time, its values and the names of the series, as far as the draws tell them."""
+    if not isinstance(draws, xr.DataArray) or not _sample_dimensions(draws):
+        return "time", None, [f"series {k}" for k in range(n_series)] if n_series > 1 else [""]
+    time, *series = (str(dim) for dim in draws.dims if dim not in _sample_dimensions(draws))
+    ticks = draws[series[0]].values.tolist() if series else []
+    names = [x if isinstance(x, str) else f"{draws.name or 'series'}[{x}]" for x in ticks]
+    # A dimension that the model did not name is numbered from 0, which says nothing of the times.
+    named = time in draws.coords and "_dim_" not in time
+    return (
+        time if named else "time",
+        draws[time].values if named else None,
+        names or [str(draws.name or "")],
+    )
+
+
+def _times(name: str, times: ArrayLike | None) -> np.ndarray:
+    if times is None:
+        raise ValueError("times is needed, as the trajectories have no coordinate for time.")
+    values = np.asarray(times)
+    if values.ndim != 1 or values.dtype.kind not in "iufM":
+        raise ValueError(f"{name} must be a flat list of numbers or dates, not {times!r}.")
+    return values
+
+
+def _check_shape(name: str, shape: tuple, source: str, n_times: int, n_series: int) -> None:
+    if shape != (n_times, n_series):
+        raise ValueError(
+            f"{name} covers (times, series) = {shape}, but {source} has {n_times} values and there "
+            f"are {n_series} series. Put time before series, select the observed states, and give "
+            "data_times if the data have times of their own."
+        )
+
+
+def quantiles(times: np.ndarray, draws: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
+    order = np.argsort(times, kind="stable")
+    order = order[~np.isnan(draws[:, order]).all(axis=0)]
+    return times[order], np.nanquantile(draws[:, order], [0.5 - prob / 2, 0.5, 0.5 + prob / 2], 0)

@@ -1,0 +1,1 @@
+"""The moves of the plain path, each a subclass of `move.Move`."""

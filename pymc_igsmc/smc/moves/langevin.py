@@ -1,0 +1,127 @@
+"""The Langevin move, with the Fisher metric at each particle."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from pymc_igsmc.smc.linalg import covariance_factor, solve, squared_norm
+from pymc_igsmc.smc.moves.drift import LocalGeometry, drift_detail
+from pymc_igsmc.smc.moves.move import Halves, Move, Proposal, displaced
+from pymc_igsmc.smc.population import Detail, Population
+from pymc_igsmc.smc.search.box import Box
+from pymc_igsmc.smc.target import Target
+
+
+class ManifoldLangevin(Move):
+    """Manifold MALA (Girolami and Calderhead), on the tempered Fisher metric."""
+
+    largest_step = 3.0
+
+    def __init__(self, target: Target, drift: str, step_size: float | None = None) -> None:
+        super().__init__(target, step_size)
+        self.drift = drift
+        self.detail = drift_detail(drift)
+        self._addition: np.ndarray | None = None
+
+    def first_step_size(self) -> float:
+        return min(1.0, 1.5 * self.target.n_continuous ** (-1 / 6))
+
+    def _discretise(
+        self, step_sizes: np.ndarray
+    ) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+        """The whitened step's mean as a function of the force, and its standard deviation."""
+        h = step_sizes[:, None] ** 2
+        if not self.adapts:  # Euler's rule, so that a given step size means what it does in print
+            return lambda force: force * (h / 2), np.sqrt(h)
+        # The exact step for a normal target. Far out in the tails that overshoots, so the force
+        # is held to a little over what a typical particle feels.
+        pull, limit = -np.expm1(-h / 2), 2 + 2 * np.sqrt(self.target.n_continuous)
+        return (
+            lambda force: (
+                force * (pull * limit / np.maximum(np.sqrt(squared_norm(force)), limit)[:, None])
+            ),
+            np.sqrt(-np.expm1(-h)),
+        )
+
+    def overhead(self, size: int) -> float:
+        return 300 + 30 * size + 30 * size**2 + size**3 * (0.1 if self.drift == "simplified" else 8)
+
+    def fit(
+        self, population: Population, beta: float, halves: Halves, rng: np.random.Generator
+    ) -> None:
+        if not self.target.metric_is_complete:
+            self.target.complete(population, self.detail)
+            self._addition = missing_curvature(population[np.concatenate(halves.samples)], beta)
+
+    def geometry(self, population: Population, beta: float) -> LocalGeometry:
+        return LocalGeometry(population, beta, self.drift, self._addition)
+
+    def propose(self, population: Population, beta: float, rng: np.random.Generator) -> Proposal:
+        here = self.geometry(population, beta)
+        mean, deviation = self._discretise(self.step_sizes(len(population), rng))
+        noise = rng.standard_normal(here.whitened_force.shape)
+        step = here.unwhiten(mean(here.whitened_force) + deviation * noise)
+
+        def log_ratio(proposed: Population) -> np.ndarray:
+            there = self.geometry(proposed, beta)
+            back = (there.whiten(step) + mean(there.whitened_force)) / deviation
+            volumes = there.log_determinant - here.log_determinant
+            return volumes + (squared_norm(noise) - squared_norm(back)) / 2
+
+        return Proposal(displaced(population, step), log_ratio)
+
+
+class BoxLangevin(ManifoldLangevin):
+    """The same move in the box between uniform priors' bounds, so it follows straight ridges."""
+
+    def __init__(self, target: Target, box: Box) -> None:
+        super().__init__(target, "simplified")
+        self._box = box
+
+    def first_step_size(self) -> float:
+        return 0.3
+
+    def _force(self, population: Population, geometry: LocalGeometry) -> np.ndarray:
+        """The density in the box lacks the logits' Jacobian."""
+        pull = self._box.places(population.position) * self._box.bounded
+        return geometry.whitened_force + solve(geometry.factor, pull)
+
+    def propose(self, population: Population, beta: float, rng: np.random.Generator) -> Proposal:
+        box, start, here = self._box, population.position, self.geometry(population, beta)
+        mean, deviation = self._discretise(self.step_sizes(len(population), rng))
+        noise = rng.standard_normal(start.shape)
+        end = box.straight(
+            start, here.unwhiten(mean(self._force(population, here)) + deviation * noise)
+        )
+
+        def log_ratio(proposed: Population) -> np.ndarray:
+            there = self.geometry(proposed, beta)
+            back = there.whiten(box.step_between(end, start)) - mean(self._force(proposed, there))
+            volumes = there.log_determinant - here.log_determinant
+            volumes += 2 * (box.log_slopes(start) - box.log_slopes(end)).sum(axis=1)
+            return volumes + (squared_norm(noise) - squared_norm(back / deviation)) / 2
+
+        return Proposal(end, log_ratio)
+
+
+def missing_curvature(sample: Population, beta: float) -> np.ndarray:
+    """What the metric lacks of the target's mean curvature, as a constant matrix.
+
+    That mean is the mean outer product of the gradient. Unlike the inverse covariance of the
+    particles, it gives the width of the modes and not the distance between them.
+    """
+    gradient, metric = (sample.tempered(d, beta) for d in (Detail.GRADIENT, Detail.METRIC))
+    factor = covariance_factor(sample.position[:, : gradient.shape[1]])
+    with np.errstate(all="ignore"):
+        forces, metric = gradient @ factor, factor.T @ metric @ factor
+
+        def capped(sizes: np.ndarray) -> np.ndarray:
+            sizes = np.nan_to_num(sizes, nan=np.inf)
+            return np.nan_to_num(np.minimum(np.quantile(sizes, 0.9, method="lower") / sizes, 1))
+
+        forces = np.nan_to_num(forces * np.sqrt(capped(squared_norm(forces)))[:, None])
+        known = np.einsum("n,nij->ij", capped(np.einsum("nii->n", metric)), np.nan_to_num(metric))
+        values, vectors = np.linalg.eigh(np.nan_to_num(forces.T @ forces - known) / len(forces))
+    root = solve_triangular(factor.T, vectors * np.sqrt(np.maximum(values, 0)), check_finite=False)
+    return root @ root.T

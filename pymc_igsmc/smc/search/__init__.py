@@ -1,0 +1,1 @@
+"""The search for a posterior that the plain path would take long to reach."""

@@ -1,0 +1,93 @@
+"""Checkpoints, threads, clusters and the kernel's options, with moves by subject."""
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import pymc_igsmc as ig
+from pymc_igsmc.sampling import by_subject
+from tests.helpers import sample
+from tests.long_run import stopping
+from tests.sampling.test_checkpoints import assert_same, interrupt
+from tests.smc.subjects import hierarchies as h
+
+OPTIONS = {"draws": 200, "chains": 2}
+
+
+def is_by_subject(idata):
+    return bool((ig.tidy(idata)["subjects"] == h.N).any())
+
+
+@pytest.fixture(scope="module")
+def model():
+    return h.ONE_EFFECT["an ODE with two outcomes"].build()
+
+
+@pytest.fixture(scope="module")
+def unbroken(model):
+    idata = sample(model, threads=1, **OPTIONS)
+    assert is_by_subject(idata)
+    return idata
+
+
+@pytest.mark.parametrize("options", [{"threads": 2}, {"cores": 2}])
+def test_the_draws_do_not_depend_on_how_they_are_run(model, unbroken, options):
+    assert_same(sample(model, **OPTIONS, **options), unbroken)
+
+
+def test_a_cluster_gives_a_local_runs_draws(model, unbroken):
+    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
+    with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
+        assert_same(sample(model, executor=client, **OPTIONS), unbroken)
+
+
+def test_an_interrupted_run_resumes_exactly(model, unbroken, tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        sample(model, kernel=stopping(interrupt), checkpoint=tmp_path, **OPTIONS)
+    for _ in range(2):
+        assert_same(sample(model, checkpoint=tmp_path, **OPTIONS), unbroken)
+
+
+def test_a_run_that_began_with_the_plain_moves_goes_on_with_them(tmp_path, monkeypatch):
+    model = h.ONE_EFFECT["counts"].build()
+    with monkeypatch.context() as patch:
+        patch.setattr(by_subject, "_LEAST_DRAWS", np.inf)
+        plain = sample(model, 200)
+        with pytest.raises(KeyboardInterrupt):
+            sample(model, 200, kernel=stopping(interrupt, 2), checkpoint=tmp_path)
+    assert not is_by_subject(plain)
+    assert_same(sample(model, 200, checkpoint=tmp_path), plain)
+
+
+def test_kept_populations_end_in_the_same_draws(model, unbroken):
+    idata = sample(model, keep_populations=True, **OPTIONS)
+    assert idata.posterior.equals(unbroken.posterior)
+    kept = ig.populations(idata).isel(chain=0)
+    last = kept["mu"].values[kept["smc_beta"].values == 1][0]
+    np.testing.assert_allclose(last, idata.posterior["mu"][0], rtol=1e-6)
+
+
+def test_without_the_bridge_the_evidence_is_that_of_tempering(model):
+    found = ig.evidence(sample(model, 200, bridge=False))
+    truth = h.ONE_EFFECT["an ODE with two outcomes"].answer().log_evidence
+    assert found.method == "tempering"
+    assert abs(found.log_evidence - truth) < 4 * found.standard_error
+
+
+def test_a_run_from_given_points_has_the_right_evidence():
+    case, rng = h.ONE_EFFECT["binary"], np.random.default_rng(0)
+    start = {"mu": rng.normal(0.3, 1, 1000), "tau_log__": rng.normal(-0.7, 0.5, 1000)}
+    start["z"] = rng.normal(size=(1000, h.N))
+    with pytest.warns(ig.SamplingWarning, match="began from `start`"):
+        last = ig.tidy(sample(case.build(), 1000, start=start)).isel(chain=0, stage=-1)
+    truth = case.answer().log_evidence
+    assert abs(last["log_marginal_likelihood"] - truth) < 4 * last["log_marginal_likelihood_se"]
+    assert abs(last["tempering_log_evidence"] - truth) < 4 * last["tempering_se"]
+
+
+@pytest.mark.filterwarnings("ignore::pymc_igsmc.SamplingWarning")
+@pytest.mark.parametrize(
+    "options", [{"n_steps": 1}, {"schedule": [0.5, 1.0]}, {"kernel": ig.RandomWalkKernel}]
+)
+def test_options_that_name_the_moves_or_the_path_keep_them(options):
+    assert not is_by_subject(sample(h.ONE_EFFECT["binary"].build(), 100, **options))

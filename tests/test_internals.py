@@ -22,8 +22,8 @@ VERSIONS = f"PyMC {pm.__version__} with PyTensor {pytensor.__version__}"
 # By the module of ours that knows these classes by their names.
 OP_NAMES = {
     "batching/array_ops.py": [*ARRAY_OPS.keys() - {"SoftmaxGrad"}, "Dot", "StructuredDot"],
-    "batching/elementwise.py": "Add Mul TrueDiv Pow Switch Second Identity Cast Sigmoid Softplus Clip "
-    "Log1mexp Reciprocal PolyGamma RoundHalfAwayFromZero Maximum Minimum AND OR",
+    "batching/elementwise.py": "Add Mul TrueDiv Pow Switch Second Identity Cast Sigmoid Softplus "
+    "Clip Log1mexp Reciprocal PolyGamma RoundHalfAwayFromZero Maximum Minimum AND OR",
     "batching/translator.py": "IfElse Scan Nonzero Unique ARange Eye AllocEmpty TensorFromXTensor "
     "XTensorFromTensor Rename",
     "model/edges.py": "GT GE LT LE MakeVector DimShuffle ScalarFromTensor Log Log2 Log10 Log1p "

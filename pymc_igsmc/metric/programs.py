@@ -146,9 +146,9 @@ class Programs:
             lambda: found["values"],
             lambda: [along_u(x) for x in found["gradients"]],
             lambda: [metric_part(False, prior_terms[0]), metric_part(True, matrix(np.zeros(size)))],
-            lambda: summed(1, metric.gram_derivative, "roots", "d_roots"),
+            lambda: summed(1, sums.gram_derivative, "roots", "d_roots"),
             lambda: [along_u(x) for x in found["hessians"]],
-            lambda: summed(2, metric.gram_second_derivative, "roots", "d_roots", "dd_roots"),
+            lambda: summed(2, sums.gram_second_derivative, "roots", "d_roots", "dd_roots"),
         ]
         outputs = [value for level in levels[: detail + 1] for value in level()]
         outputs = [*solve_reports(recorder, rule), *outputs, *(x for x, _ in recorder.bad_indices)]

@@ -1,18 +1,14 @@
 """Real dosing studies: moves by subject against release 1 and nutpie, and with more subjects."""
 
-import io
-import subprocess
 import sys
-import tarfile
-import tempfile
 import warnings
 
 import numpy as np
 
-from .isolation import ROOT, Job, timed
+from .isolation import Job, timed
+from .releases import first_release
 from .summaries import column, median, rms
 
-RELEASE_1 = "5149b00"
 NAMES = ("theophylline", "phenobarbital")
 # The function, its arguments, the number of seeds, and the seconds that it may take.
 METHODS = {
@@ -71,13 +67,7 @@ def smc(name, draws, seeds, copies=1):
 
 def release_1(name, draws, seeds):
     """It comes from the repository's history. Nothing may have imported the package before."""
-    command = ["git", "archive", RELEASE_1, "pymc_igsmc"]
-    archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        tarfile.open(fileobj=io.BytesIO(archive)) as files,
-    ):
-        files.extractall(folder, filter="data")
+    with first_release() as folder:
         sys.path.insert(0, folder)
         import pymc_igsmc
 

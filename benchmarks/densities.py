@@ -3,7 +3,7 @@
 import numpy as np
 
 from .isolation import Job
-from .problems import restated, shelf_case
+from .problems import catalogue_case, restated
 from .samplers import ALLOWANCES
 
 MODELS = {"odeint": "SciPy", "pm.ode": "`pm.ode`", "diffrax": "diffrax"}
@@ -27,7 +27,7 @@ def run(pairs):
     from . import pymc_fits
 
     for name, solver in pairs:
-        case = shelf_case(name)
+        case = catalogue_case(name)
         if solver == "diffrax":
             error = jax_error(case)
         else:

@@ -37,7 +37,7 @@ class Problem:
     system: System | None = None
 
 
-def shelf_case(name):
+def catalogue_case(name):
     from tests.catalogue import CATALOGUE
 
     return CATALOGUE[name]
@@ -47,7 +47,7 @@ def restated(name):
     from tests.catalogue import dynamics as d
 
     cloudpickle.register_pickle_by_value(d)
-    case = shelf_case(name)
+    case = catalogue_case(name)
     if name == "lynx_hare":
         rates = {"alpha": (1, 0.5), "beta": (0.05, 0.05), "gamma": (1, 0.5), "delta": (0.05, 0.05)}
         priors = {key: ("positive normal", (), *prior) for key, prior in rates.items()}
@@ -105,7 +105,7 @@ def restated(name):
 
 def answer(name):
     """The reference answer, in plain types."""
-    return vars(shelf_case(name).reference())
+    return vars(catalogue_case(name).reference())
 
 
 def mean_error(means, reference):

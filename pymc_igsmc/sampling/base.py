@@ -19,11 +19,11 @@ from pymc_igsmc.checks import choice, integer
 from pymc_igsmc.compat import pareto_shape
 from pymc_igsmc.metric.programs import PRIOR_TERMS
 from pymc_igsmc.model.evaluator import Evaluator
+from pymc_igsmc.model.fingerprint import digest
 from pymc_igsmc.results import storage
 from pymc_igsmc.results.diagnostics import chain_warnings, failure_note
-from pymc_igsmc.sampling.by_subject import SubjectsInteract
 from pymc_igsmc.sampling.checkpoints import Checkpoints
-from pymc_igsmc.sampling.problem import Problem, digest, prepare
+from pymc_igsmc.sampling.problem import Problem, prepare
 from pymc_igsmc.sampling.reporting import Beta, Columns, ProgressColumns, WorkerSettings, deliver
 from pymc_igsmc.sampling.workers import Threads, cluster_workers, worker_index
 from pymc_igsmc.smc import linalg
@@ -31,6 +31,7 @@ from pymc_igsmc.smc.chain import FINAL_STATS, STAGE_STATS, Chain, usual_mixer
 from pymc_igsmc.smc.population import Detail
 from pymc_igsmc.smc.search.phases import Search
 from pymc_igsmc.smc.settings import Settings
+from pymc_igsmc.smc.subjects.grouping import SubjectsInteract
 from pymc_igsmc.smc.target import Target
 
 _SOLVER_CHECK_SIZE = 64

@@ -14,7 +14,6 @@ from pymc_igsmc.metric.subjects.evaluator import SubjectEvaluator
 from pymc_igsmc.metric.subjects.programs import subject_evaluator
 from pymc_igsmc.smc.settings import Settings
 from pymc_igsmc.smc.subjects.chain import SubjectChain
-from pymc_igsmc.smc.subjects.grouping import SubjectsInteract as SubjectsInteract
 from pymc_igsmc.smc.target import Target
 
 logger = logging.getLogger("pymc.igsmc")

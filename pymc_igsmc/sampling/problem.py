@@ -19,7 +19,6 @@ from pymc_igsmc.model.description import (
     Description,
 )
 from pymc_igsmc.model.evaluator import N_AXES, Evaluator
-from pymc_igsmc.model.fingerprint import digest as digest
 from pymc_igsmc.model.layout import Layout
 from pymc_igsmc.model.prior import Sampler
 from pymc_igsmc.model.recording import PositionFunction

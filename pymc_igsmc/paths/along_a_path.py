@@ -209,6 +209,11 @@ def sample_path(
         ``"systematic"`` or ``"multinomial"``.
     random_seed
         A seed or a NumPy generator.
+
+    Returns
+    -------
+    PathSample
+        The last particles with their weights, and a record of each distribution on the way.
     """
     particles = _particles(start)
     entries = list(path) if isinstance(path, Iterable) else []

@@ -26,8 +26,15 @@ def read_petab(
     rtol, atol, max_steps, method
         As for `ODE`.
 
+    Returns
+    -------
+    PetabProblem
+        Its ``model`` is the one to sample.
+
     Raises
     ------
+    FileNotFoundError
+        If the YAML file, or one that it lists, does not exist.
     ValueError
         If a file is broken, too large, or uses what is not supported. The message names the file,
         the row or line, and the cause.

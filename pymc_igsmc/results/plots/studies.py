@@ -133,6 +133,8 @@ def plot_vpc(
         The column of ``study.observations`` to bin by, such as one of time after dose.
     bins
         How many bins to make, with about equally many observations, or their edges.
+    percentiles
+        Those to draw, from 0 to 100.
     redraw
         The variables that belong to subjects, which are drawn anew. By default, the free variables
         with an axis as long as the number of subjects. The title lists them.

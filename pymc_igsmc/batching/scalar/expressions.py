@@ -5,6 +5,8 @@ import operator
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from pymc_igsmc.batching.traversal import post_order
+
 MAX_OPERATIONS = 200_000
 
 _FOLDS = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
@@ -108,16 +110,7 @@ class Expressions:
 
     def needed(self, outputs: Iterable[int], known: Container[int] = ()) -> list[int]:
         """What the outputs depend on beyond what is known, each entry after its arguments."""
-        order: dict[int, None] = {}
-        stack = [(output, False) for output in reversed(list(outputs))]
-        while stack:
-            expression, expanded = stack.pop()
-            if expanded:
-                order[expression] = None
-            elif expression not in order and expression not in known:
-                stack.append((expression, True))
-                stack.extend((arg, False) for arg in self.operations[expression].args)
-        return list(order)
+        return post_order(outputs, lambda i: self.operations[i].args[::-1], known)
 
     def substitute(self, outputs: Sequence[int], replacements: Mapping[int, int]) -> list[int]:
         new = dict(replacements)

@@ -7,7 +7,7 @@ one solve, and it keeps a rule that is used many times from being worked out mor
 import math
 import operator
 import weakref
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from scipy import special
 
+from pymc_igsmc.batching.traversal import post_order
 from pymc_igsmc.readers.petab import limits
 
 _SHARED_NAMES = (
@@ -143,17 +144,9 @@ def compute(op: str, values: Sequence[Any]) -> Any:
         return np.asarray(on_numbers(*values))[()]
 
 
-def walk(roots: Iterable[Expr], done: Mapping[Expr, Any] | None = None) -> list[Expr]:
+def walk(roots: Iterable[Expr], done: Container[Expr] = ()) -> list[Expr]:
     """Each part of the formulas once, after its operands, less the parts that are ``done``."""
-    found: dict[Expr, None] = {}
-    stack = [(root, False) for root in reversed(list(roots))]
-    while stack:
-        x, ready = stack.pop()
-        if ready:
-            found[x] = None
-        elif x not in found and x not in (done or ()):
-            stack += [(x, True), *((arg, False) for arg in reversed(x.args))]
-    return list(found)
+    return post_order(roots, lambda x: x.args, done)
 
 
 def names_in(*roots: Expr) -> list[str]:

@@ -12,6 +12,7 @@ import numpy as np
 from pymc_igsmc.metric.compiler import CompiledModel
 from pymc_igsmc.metric.subjects.evaluator import SubjectEvaluator
 from pymc_igsmc.metric.subjects.programs import subject_evaluator
+from pymc_igsmc.sampling.checkpoint_files import read_checkpoint
 from pymc_igsmc.smc.settings import Settings
 from pymc_igsmc.smc.subjects.chain import SubjectChain
 from pymc_igsmc.smc.target import Target
@@ -63,8 +64,6 @@ def plan_subjects(
 
 def _holds_plain_run(checkpoint: Any) -> bool:
     """A run goes on with the moves that it began with."""
-    from pymc_igsmc.sampling.checkpoints import read_checkpoint  # which imports this module
-
     if not isinstance(checkpoint, str | os.PathLike):
         return False
     paths = sorted(Path(checkpoint).glob("chain-*.npz"))

@@ -1,35 +1,21 @@
-"""One file a chain, replaced whole after every stage.
+"""A run's checkpoints, and refusing those that come from another run."""
 
-A file is a NumPy ``.npz`` archive with no pickled object. Its entry ``header`` is JSON in UTF-8,
-with the format's version, what identifies the run, the chain's plain values and a digest of the
-other entries.
-"""
-
-import hashlib
 import json
 import logging
 import os
-from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc
 import pytensor
 
 import pymc_igsmc
+from pymc_igsmc.sampling.checkpoint_files import Saved, read_checkpoint, write_checkpoint
 from pymc_igsmc.sampling.probes import Probes
 from pymc_igsmc.sampling.problem import Problem
 
 logger = logging.getLogger("pymc.igsmc")
-
-# Format 2 only adds entries, and whatever reads one of them allows for its absence.
-FORMAT_VERSION = 2
-
-
-class Saved(NamedTuple):
-    header: dict[str, Any]
-    arrays: dict[str, np.ndarray]
 
 
 class Checkpoints:
@@ -72,18 +58,7 @@ class Checkpoints:
     def save(self, chain: int, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         """Raises OSError if it cannot, and then leaves the last good file in place."""
         arrays = arrays | self._probes.take(arrays["population.position"])
-        header = header | self._identity | {"format": FORMAT_VERSION, "digest": _digest(arrays)}
-        entries: Any = arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
-        partial = self.path(chain).with_suffix(".partial")
-        try:
-            with partial.open("wb") as file:
-                np.savez(file, **entries)
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(partial, self.path(chain))
-        finally:
-            with suppress(OSError):
-                partial.unlink(missing_ok=True)
+        write_checkpoint(self.path(chain), header | self._identity, arrays)
 
     def _check(self, path: Path, saved: Saved) -> None:
         stored = saved.header
@@ -117,38 +92,4 @@ def _refusal(path: Path, reason: str) -> ValueError:
     return ValueError(
         f"The checkpoint {path} {reason}. It was left as it is. Repeat the call that made it, or "
         "give another folder to start afresh."
-    )
-
-
-def _digest(arrays: dict[str, np.ndarray]) -> str:
-    digest = hashlib.sha256()
-    for name in sorted(arrays):
-        digest.update(f"{name}{arrays[name].shape}".encode() + arrays[name].tobytes())
-    return digest.hexdigest()
-
-
-def read_checkpoint(path: Path) -> Saved:
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            arrays = {name: archive[name] for name in archive.files}
-        header = json.loads(arrays.pop("header").tobytes())
-        version = header["format"]
-        is_known = version in range(1, FORMAT_VERSION + 1)
-        intact = not is_known or header["digest"] == _digest(arrays)
-    except Exception as error:  # damage can surface as almost anything
-        raise _damage(path, f"{type(error).__name__}: {error}") from error
-    if not intact:
-        raise _damage(path, "its contents do not match their digest")
-    if not is_known:
-        raise ValueError(
-            f"The checkpoint {path} has format version {version}, and this release reads up to "
-            f"{FORMAT_VERSION}. It was left as it is. Upgrade pymc-igsmc to resume from it."
-        )
-    return Saved(header, arrays)
-
-
-def _damage(path: Path, reason: str) -> ValueError:
-    return ValueError(
-        f"The checkpoint {path} is damaged ({reason}). It was left as it is. Move that file away "
-        "to run its chain again, or give another folder."
     )

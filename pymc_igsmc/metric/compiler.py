@@ -15,10 +15,7 @@ from pymc_igsmc.metric.centring import find_hierarchy
 from pymc_igsmc.metric.programs import Programs
 from pymc_igsmc.metric.symbolic import SymbolicModel
 from pymc_igsmc.model import solves
-from pymc_igsmc.model.description import (
-    Description,
-    refuse_randomness,
-)
+from pymc_igsmc.model.description import Description, refuse_randomness
 from pymc_igsmc.model.evaluator import DENSITY_OUTPUTS, Evaluator, Recorded
 from pymc_igsmc.model.fingerprint import ingredients
 from pymc_igsmc.model.points import unconstrain
@@ -148,8 +145,10 @@ class CompiledModel:
     @cached_property
     def loose_evaluator(self) -> Evaluator:
         """Values and the metric from solves with a loose tolerance, for the search."""
-        levels = Detail.VALUE, Detail.METRIC
-        recorded = {x: self._fused(self._programs.record(x, solves.loosened)) for x in levels}
+        recorded = self.evaluator(Detail.VALUE, Detail.METRIC).recorded
+        for detail, own in recorded.items():
+            program = solves.with_loose_solves(own.program, *self._recording.examples(own.rank))
+            recorded[detail] = own._replace(program=program)
         return Evaluator(self.layout, recorded)
 
     @cached_property

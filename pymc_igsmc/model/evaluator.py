@@ -74,8 +74,9 @@ class Evaluator:
         program = self.recorded[detail].program
         worthwhile = max(_NANOSECONDS_IN_A_BLOCK, _NANOSECONDS_FOR_A_CALL * len(program.steps))
         by_time = min(max(worthwhile / (program.cost + 1), _SMALLEST_BLOCK), _LARGEST_BLOCK)
-        size = max(min(by_time, _NUMBERS_IN_A_BLOCK / program.peak_size), 1)
-        count = int(np.ceil(n / size))
+        # Solves run side by side, and at a block's end most lanes wait for the slowest.
+        count = max(n // by_time // 2 * 2, np.ceil(n * program.peak_size / _NUMBERS_IN_A_BLOCK), 1)
+        count = int(min(count, max(n, 1)))
         ends = np.linspace(0, n, count + count % 2 * (count > 1) + 1).round().astype(int).tolist()
         return [slice(start, end) for start, end in pairwise(ends) if end > start]
 

@@ -10,7 +10,7 @@ import numpy as np
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import io_toposort
 
-from pymc_igsmc.batching.program import Recorder, Value
+from pymc_igsmc.batching.program import Program, Recorder, Step, Value
 from pymc_igsmc.ode.op import Solve
 from pymc_igsmc.ode.solver import Result, Solver
 
@@ -37,6 +37,30 @@ def loosened(solver: Solver) -> Solver:
     rtol = max(solver.rtol, _LOOSE)
     rough, max_steps = max(solver.sensitivity_rtol, 2 * rtol), max(solver.max_steps // 10, 1)
     return replace(solver, rtol=rtol, sensitivity_rtol=rough, max_steps=max_steps)
+
+
+def with_loose_solves(program: Program, *examples: np.ndarray) -> Program:
+    """A copy that shares every other step, which spares recording it again."""
+
+    def is_solve(step: Step) -> bool:
+        return isinstance(step.function, partial) and step.function.func is _solve
+
+    def loose(step: Any) -> Step:
+        solver, *rest = step.function.args
+        return step._replace(function=partial(_solve, loosened(solver), *rest))
+
+    def priced(step: Any) -> Step:
+        solver, order, _ = step.function.args
+        per_particle = len(values[step.output].status) // examples[0].shape[-1]
+        return step._replace(cost=_cost(solver, order, per_particle, values[step.output]))
+
+    def changed(program: Program, change: Callable[[Step], Step]) -> Program:
+        steps = [change(step) if is_solve(step) else step for step in program.steps]
+        return Program(steps, program.constants, program.inputs, program.outputs)
+
+    program = changed(program, loose)
+    values = program.all_values(*examples)
+    return changed(program, priced)
 
 
 def solve_nodes(outputs: Sequence[Variable]) -> list[Apply]:

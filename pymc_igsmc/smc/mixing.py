@@ -133,6 +133,10 @@ class Mixer:
             if name in columns:
                 self._efficiency[i], self._due[i], move.step_size = map(float, columns[name])
 
+    def postpone(self, move: Move, work: float) -> None:
+        """Leave a costly move untried until the others have done about this work a particle."""
+        self._due[self.moves.index(move)] = work
+
     def mix(
         self,
         population: Population,

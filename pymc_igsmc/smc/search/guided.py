@@ -18,6 +18,7 @@ _WORTH_A_SNAPSHOT = 0.25
 _MOST_SWEEPS_UNRECORDED = 4
 # Points count by this power of what the reference lacks at them, which widens it into thin arms.
 _BOOST = 0.5
+_LANGEVIN_AFTER = 8  # times its own cost
 
 
 def log_reference(population: Population) -> np.ndarray:
@@ -37,7 +38,7 @@ class Guide:
     """
 
     def __init__(self, model: Target, reference: Reference, learns: bool) -> None:
-        self.reference, self.learns, self._model = reference, learns, model
+        self.reference, self.learns, self.model = reference, learns, model
         self.target = replace(model, evaluate=self._evaluate)
         self.snapshots: list[np.ndarray] = []  # rows of position, log prior and log likelihood
         self.notes: list[list[float]] = []  # each one's beta, and how much of it was new
@@ -46,12 +47,12 @@ class Guide:
     def _evaluate(self, position: np.ndarray, detail: Detail) -> Population:
         """A proposal beyond a bound has zero density, and costs no solve."""
         inside = np.isfinite(position).all(axis=1)
-        found = self._model(
+        found = self.model(
             position[inside] if inside.any() else np.zeros_like(position[:1]), detail
         )
         self.label(found)
         count, size = self.reference.means.shape
-        self._model.work += len(position) * count * (40 + size**2 // 2)  # the reference's own cost
+        self.model.work += len(position) * count * (40 + size**2 // 2)  # the reference's own cost
         if inside.all():
             return found
         population = Population(position=position.copy())
@@ -150,17 +151,27 @@ class Jump(_Guided):
         return self._proposal(population, self.guide.reference.draw(len(population), rng))
 
 
-def learning_mixer(guide: Guide, effort: Effort, jumps: bool = True) -> Mixer:
-    extra: list[Move] = [Jump(guide)] if jumps else []
-    extra.append(BoxLangevin(guide.target, guide.reference.box))
-    return Mixer([CrankNicolson(guide)], extra, (effort, effort))
+def guided_mixer(guide: Guide, effort: Effort, jumps: bool = True) -> Mixer:
+    """The Langevin move costs many times what the others do, so it joins if they are slow."""
+    langevin = BoxLangevin(guide.target, guide.reference.box)
+    extra = [Jump(guide), langevin] if jumps else [langevin]
+    mixer = Mixer([CrankNicolson(guide)], extra, (effort, effort))
+    mixer.postpone(langevin, _LANGEVIN_AFTER * guide.target.costs[Detail.METRIC])
+    return mixer
 
 
 def roam(
-    guide: Guide, mixer: Mixer, population: Population, n_fits: int, rng: np.random.Generator
+    guide: Guide,
+    mixer: Mixer,
+    population: Population,
+    n_fits: int,
+    most_work: float,
+    rng: np.random.Generator,
 ) -> None:
     """Move the particles at the posterior, and refit the reference so often to where they go."""
-    rows = np.arange(len(population))
+    rows, limit = np.arange(len(population)), guide.model.work + most_work
     for _ in range(n_fits):
         mixer.mix(population, 1, Halves.split(rows, rows), rng, _SWEEPS_A_FIT)
+        if guide.model.work > limit:
+            break
     guide.refit(population, 1)

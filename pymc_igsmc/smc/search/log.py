@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 # Each phase, and the share of the budget by which it should be over.
-PHASES = {"tempering": 0.08, "scouting": 0.4, "spreading": 0.5, "refining": 0.8, "sampling": 1.0}
-CONFIRMATIONS = 3  # the scouts that must reach an optimum for it to be no lucky find
-POOR_JUMP_RATE = 0.05
+PHASES = {"tempering": 0.12, "scouting": 0.5, "spreading": 0.6, "refining": 0.8, "sampling": 1.0}
+# An optimum that few scouts reach shows a landscape in which a better one may be rarer still.
+CONFIRMATIONS, _ENOUGH_AT_BEST = 10, 16
+POOR_JUMP_RATE, FAIR_JUMP_RATE, _GOOD_JUMP_RATE = 0.05, 0.15, 0.3
 
 _SAME_HEIGHT = 1.5
 _FIRST_BATCH, _LARGEST_BATCH, _SCOUTS_A_PARAMETER, _MOST_SCOUTS = 96, 256, 40, 4096
 _GROWTH = 0.7
 _MOST_ROUNDS = 20
-_GOOD_JUMP_RATE, _FAIR_JUMP_RATE = 0.3, 0.15
 
 
 @dataclass
@@ -61,11 +61,11 @@ class SearchLog:
         return np.flatnonzero(np.array(self.heights) > self.best - _SAME_HEIGHT)
 
     def is_scouted(self, size: int) -> bool:
-        """Whether nearly all reached the best, or several did and many more found no better."""
+        """Whether nearly all reached the best, or enough did and many more found no better."""
         n, at_best = len(self.heights), self.at_best
         if len(at_best) >= 0.9 * n or n >= _MOST_SCOUTS:
             return True
-        return len(at_best) > CONFIRMATIONS and n >= max(_SCOUTS_A_PARAMETER * size, 3 * at_best[0])
+        return len(at_best) >= _ENOUGH_AT_BEST and n >= _SCOUTS_A_PARAMETER * size
 
     @property
     def is_spread(self) -> bool:
@@ -78,7 +78,7 @@ class SearchLog:
         evidences, _, rates = np.transpose(self.estimates[1:])
         if rates[-1] >= _GOOD_JUMP_RATE or len(rates) >= _MOST_ROUNDS:
             return True
-        if len(rates) > 1 and rates[-1] >= _FAIR_JUMP_RATE:
+        if len(rates) > 1 and rates[-1] >= FAIR_JUMP_RATE:
             return bool(abs(evidences[-1] - evidences[-2]) < 0.5)
         return len(rates) > 6 and bool(
             rates[-3:].max() < 1.1 * rates[:-3].max()
@@ -88,7 +88,7 @@ class SearchLog:
     def scatter(self, last: float) -> float:
         """How much the evidence depends on the reference, if the rounds never made that good."""
         evidences, _, rates = np.transpose(self.estimates[1:][-3:])
-        return float(np.median(np.abs(evidences - last))) if rates[-1] < _FAIR_JUMP_RATE else 0.0
+        return float(np.median(np.abs(evidences - last))) if rates[-1] < FAIR_JUMP_RATE else 0.0
 
     def drift(self, last: float) -> float:
         """How far the evidence has fallen since any estimate, or else risen of late.

@@ -15,15 +15,16 @@ from pymc_igsmc.smc.mixing import Effort
 from pymc_igsmc.smc.population import Detail, Population
 from pymc_igsmc.smc.search import scouts
 from pymc_igsmc.smc.search.box import Box
-from pymc_igsmc.smc.search.guided import Guide, learning_mixer, roam, shortfall
-from pymc_igsmc.smc.search.log import PHASES, POOR_JUMP_RATE, SearchLog
+from pymc_igsmc.smc.search.guided import Guide, guided_mixer, roam, shortfall
+from pymc_igsmc.smc.search.log import FAIR_JUMP_RATE, PHASES, POOR_JUMP_RATE, SearchLog
 from pymc_igsmc.smc.search.reference import Reference
 from pymc_igsmc.smc.search.short_path import ShortPath
 from pymc_igsmc.smc.target import Target
 
-# The quick pass has a quarter of the draws, and the budget grows with that: 180 s for 250.
+# The quick pass has a quarter of the draws, and the budget grows with that: 5e10 for 250.
 _LEAST_PARTICLES = 250
-_BUDGET_A_PARTICLE = 7.2e8
+_BUDGET_A_PARTICLE = 2e8
+_QUICK_SHARE_OF_THRESHOLD, _QUICK_SWEEPS = 0.6, 10
 _LEAST_SCOUTS, _STEPS_A_SCOUT = 16, 60
 _MOST_LOOSE_ERROR = 0.2
 _DECISIVE = 30.0  # a lead in `SearchLog.levels`
@@ -89,9 +90,11 @@ class Search:
 
     def _open_quick_pass(self, reference: Reference) -> None:
         self._guide = Guide(self._model, reference, learns=True)
-        effort = Effort(0.5, 12, PHASES["tempering"] * _BUDGET_A_PARTICLE / 30)
-        settings = replace(self._chain.settings, draws=self._n, keep_populations=False)
-        mixer = learning_mixer(self._guide, effort)
+        effort = Effort(0.5, _QUICK_SWEEPS, PHASES["tempering"] * _BUDGET_A_PARTICLE / 30)
+        usual = self._chain.settings
+        threshold = usual.threshold * _QUICK_SHARE_OF_THRESHOLD
+        settings = replace(usual, draws=self._n, threshold=threshold, keep_populations=False)
+        mixer = guided_mixer(self._guide, effort)
         self._inner = Chain(self._guide.target, settings, mixer, self._rng)
 
     def _temper(self) -> bool:
@@ -112,11 +115,13 @@ class Search:
         )
         if quick.beta < 1:
             chain.record(dict(quick.stages[-1]), quick)
-            return False
-        self._guide.refit(quick.population, 1)
+            if self.log.left > 0:
+                return False
+        self._guide.refit(quick.population, quick.beta)
         self._references["reserve"] = self._guide.reference
         self.log.levels.append(_level(quick.population))
-        self.log.estimates.append([quick.log_evidence, quick.tempering_se, 0.0])
+        estimate = quick.log_evidence if quick.beta == 1 else -np.inf
+        self.log.estimates.append([estimate, quick.tempering_se, 0.0])
         self.log.scout_cost = _STEPS_A_SCOUT * self._model.costs[Detail.METRIC]
         return True
 
@@ -170,9 +175,9 @@ class Search:
 
     def _roam(self, walkers: Population, n_fits: int, jumps: bool) -> Reference:
         guide = Guide(self._model, self._references["current"], learns=True)
-        mixer, key = learning_mixer(guide, Effort(0, 0), jumps), f"{self.log.phase} mixer"
+        mixer, key = guided_mixer(guide, Effort(0, 0), jumps), f"{self.log.phase} mixer"
         mixer.restore(self._arrays.get(key, mixer.state))
-        roam(guide, mixer, walkers, n_fits, self._rng)
+        roam(guide, mixer, walkers, n_fits, self.log.left, self._rng)
         self._arrays[key], self._arrays["walkers"] = mixer.state, walkers.position
         return guide.reference
 
@@ -212,6 +217,8 @@ class Search:
         jump_rate, walkers = path.jump_rate(), path.population
         log.estimates.append([path.log_evidence, path.tempering_se, jump_rate])
         self._check_tolerance(walkers.position)
+        if log.is_refined and jump_rate >= FAIR_JUMP_RATE:
+            return True
         is_poor = jump_rate < POOR_JUMP_RATE
         if is_poor:
             # A path from a poor reference can lose what had been found, so half of that is kept.
@@ -224,7 +231,8 @@ class Search:
 
     def _open_last_path(self) -> None:
         chain, each = self._chain, self.log.budget / (4 * self._n)
-        efforts = Effort(0.4, 30, each / 80), Effort(0.25, 300, each / 6)
+        sweeps = int(2 / max(self.log.estimates[-1][2], 2 / 30))  # for two jumps a particle
+        efforts = Effort(0.4, sweeps, each / 80), Effort(0.25, 300, each / 8)
         reference = self._references["current"]
         self._inner = ShortPath(chain.target, reference, chain.settings, efforts, self._rng)
 

@@ -65,6 +65,8 @@ class _Climbers:
         """Returns what each active climber gained."""
         before, rows = log_posterior(self.at)[self.active], self.active
         for _ in range(n_steps):
+            # Solves that run side by side wait for each other, so like goes with like.
+            rows = rows[np.argsort(-self.at.fields["work"][rows], kind="stable")]
             rows = self._step(rows) if len(rows) else rows
         return log_posterior(self.at)[self.active] - before
 

@@ -6,9 +6,15 @@ import numpy as np
 
 from pymc_igsmc.smc.chain import Chain
 from pymc_igsmc.smc.mixing import Effort, Mixer
-from pymc_igsmc.smc.moves.langevin import BoxLangevin
 from pymc_igsmc.smc.population import Detail, Population
-from pymc_igsmc.smc.search.guided import CrankNicolson, Guide, Jump, log_reference, shortfall
+from pymc_igsmc.smc.search.guided import (
+    CrankNicolson,
+    Guide,
+    Jump,
+    guided_mixer,
+    log_reference,
+    shortfall,
+)
 from pymc_igsmc.smc.search.reference import Reference
 from pymc_igsmc.smc.settings import Settings
 from pymc_igsmc.smc.target import Target
@@ -60,13 +66,11 @@ class ShortPath(Chain):
     def finish(self) -> dict[str, float]:
         """Make the last stage's moves, and return the whole path's statistics as those of a stage.
 
-        Here the metric is the target's, so the Langevin move joins.
+        Here the metric is the target's, so the Langevin move may join.
         """
-        guide = self._guide
-        walk = CrankNicolson(guide)
-        walk.step_size = self.mixer.moves[0].step_size
-        langevin = BoxLangevin(guide.target, guide.reference.box)
-        self.mixer = Mixer([langevin], [Jump(guide), walk], self.mixer.efforts)
+        step_size = self.mixer.moves[0].step_size
+        self.mixer = guided_mixer(self._guide, self.mixer.efforts[1])
+        self.mixer.moves[0].step_size = step_size
         self.move()
         return self.stages[-1] | {
             "ess": min(stage["ess"] for stage in self.stages),

@@ -26,6 +26,7 @@ class Prepared:
     """The plan at ``address``. This object keeps alive all that the plan points to."""
 
     def __init__(self, solver: "Solver", order: int) -> None:
+        self.integrate = entries.integrator().ctypes  # first, so the steppers compile meanwhile
         self._kept: list[Any] = []
         order = order if solver.directions else 0
         equations, schedule = solver.equations, solver.schedule
@@ -96,7 +97,6 @@ class Prepared:
         } | _workspace(solver, len(calls.blocks), sparsity if stiff else None)
         row = tuple(values[name] for name in plan.PLAN.names or ())
         self.address = self._keep([row], plan.PLAN)
-        self.integrate = entries.integrator().ctypes
 
     def _keep(self, values: Any, dtype: Any = np.int64) -> int:
         self._kept.append(np.array(values, dtype=dtype))

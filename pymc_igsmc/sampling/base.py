@@ -111,7 +111,7 @@ class Kernel(ProgressColumns, SMC_KERNEL):
             for evaluator in _evaluators(self._problem)
         ]
         # Loaded once here, and not again in every forked worker of every run.
-        linalg.solve(linalg.cholesky(np.ones((1, 1, 1)))[0], np.ones((1, 1)))
+        linalg.load()
         if bridge:
             pareto_shape()
 

@@ -15,9 +15,7 @@ from pymc_igsmc.batching.interpreter import Failure
 from pymc_igsmc.internals import FlatRV, HalfFlatRV
 from pymc_igsmc.metric.compiler import CompiledModel
 from pymc_igsmc.metric.families.registry import registry_version
-from pymc_igsmc.model.description import (
-    Description,
-)
+from pymc_igsmc.model.description import Description
 from pymc_igsmc.model.evaluator import N_AXES, Evaluator
 from pymc_igsmc.model.layout import Layout
 from pymc_igsmc.model.prior import Sampler

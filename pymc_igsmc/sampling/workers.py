@@ -14,15 +14,12 @@ from typing import Any
 
 import numpy as np
 
+from pymc_igsmc.cores import available_cores
 from pymc_igsmc.model.evaluator import Evaluator, in_turn
 from pymc_igsmc.smc.population import Detail, Evaluate, Population
 
 # In nanoseconds. Less work than this is mostly Python, which threads cannot share.
 _WORTH_A_THREAD = 2e6
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Threads:

@@ -118,6 +118,11 @@ def inverse_factor(factors: np.ndarray) -> np.ndarray:
     return inverses
 
 
+def load() -> None:
+    """Compile what every move with a metric needs, or read it from Numba's cache."""
+    solve(cholesky(np.ones((1, 1, 1)))[0], np.ones((1, 1)))
+
+
 def squared_norm(x: np.ndarray) -> np.ndarray:
     return np.einsum("...i,...i->...", x, x)
 

@@ -25,13 +25,15 @@ def cached(decorator: Callable[..., Any], *args: Any, **options: Any) -> Callabl
 
 
 class _Announcer(event.Listener):
-    def __init__(self, stack: ExitStack, notice: str) -> None:
-        self._stack, self._notice, self._has_spoken = stack, notice, False
+    def __init__(self, stack: ExitStack, notice: str, on_miss: Callable[[], Any] | None) -> None:
+        self._stack, self._notice, self._on_miss, self._has_spoken = stack, notice, on_miss, False
 
     def on_start(self, _: event.Event) -> None:
         if self._has_spoken:
             return
         self._has_spoken = True
+        if self._on_miss is not None:
+            self._on_miss()
         if sys.stderr is not None and sys.stderr.isatty() and logger.isEnabledFor(logging.INFO):
             self._stack.enter_context(Console(stderr=True).status(self._notice))
         else:
@@ -42,9 +44,9 @@ class _Announcer(event.Listener):
 
 
 @contextmanager
-def announcing_compilation(what: str) -> Iterator[None]:
+def announcing_compilation(what: str, on_miss: Callable[[], Any] | None = None) -> Iterator[None]:
     """Show a spinner, or log a line, if Numba does not find what it needs in its cache."""
     with ExitStack() as stack:
-        announcer = _Announcer(stack, f"Compiling {what}, once for this installation...")
+        announcer = _Announcer(stack, f"Compiling {what}, once for this installation...", on_miss)
         stack.enter_context(event.install_listener("numba:run_pass", announcer))
         yield

@@ -10,6 +10,7 @@ import numba
 from pymc_igsmc.batching.scalar import vector_math
 from pymc_igsmc.batching.scalar.caching import announcing_compilation, cached
 from pymc_igsmc.ode.integration.agenda import attend
+from pymc_igsmc.ode.integration.ahead import start_helper
 from pymc_igsmc.ode.integration.integrator import integrate
 from pymc_igsmc.ode.integration.lanes import lane_at, lanes_at, plan_at
 from pymc_igsmc.ode.integration.roots import watch
@@ -26,8 +27,8 @@ def _version() -> int:
     return zlib.crc32(b"".join(file.read_bytes() for file in files))
 
 
-def _compiled(entry: Any, signature: Any, what: str) -> Any:
-    with announcing_compilation(what):
+def _compiled(entry: Any, signature: Any, what: str, on_miss: Any = None) -> Any:
+    with announcing_compilation(what, on_miss):
         return cached(numba.cfunc, signature, error_model="numpy", _nrt=False)(entry)
 
 
@@ -42,7 +43,7 @@ def integrator() -> Any:
         if version >= 0:
             integrate(plan, n_rows, n_times, inputs, out, status, tries)
 
-    return _compiled(entry, SIGNATURE, "the ODE solver")
+    return _compiled(entry, SIGNATURE, "the ODE solver", start_helper)
 
 
 @cache

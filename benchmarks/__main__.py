@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 from . import (
+    ablations,
     calibration,
     densities,
     kernels,
@@ -30,6 +31,7 @@ PARTS = {
     "samplers": samplers,
     "scaling": scaling,
     "kernels": kernels,
+    "ablations": ablations,
     "calibration": calibration,
     "petab": petab_problems,
     "published": published,

@@ -27,10 +27,14 @@ TIMED_IMPORT = "boehm"
 PARTICLES, COMPARED, ROUNDS = 64, 3, 3
 
 
-def jobs(options):
+def yaml_of(name):
     folder = Path(os.environ.get("PETAB_PROBLEMS", ROOT.parent / "shared/petab/problems"))
+    return folder.resolve() / name / f"{name}.yaml"
+
+
+def jobs(options):
     for key, name in PROBLEMS.items():
-        path = folder.resolve() / name / f"{name}.yaml"
+        path = yaml_of(name)
         if options.wanted(key) and path.exists() and (key == TIMED_IMPORT or not options.quick):
             arguments = {"path": str(path), "builds": key == TIMED_IMPORT}
             yield Job([key], "petab_problems.run", arguments, 600 * options.patience)

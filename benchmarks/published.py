@@ -2,8 +2,8 @@
 
 PETAB_PROBLEMS is the folder of the problems. A sampler is left out if it lacks what it needs:
 
-release_1   RELEASE_1, a checkout of it, and PLAIN_MODEL, a Python file whose ``build(yaml)`` gives
-            the model through that release's names. All of our own fits then use that model.
+release_1   PLAIN_MODEL, a Python file whose ``build(yaml)`` gives the model through that
+            release's names. All of our own fits then use that model.
 pypesto     AMICI_PYTHON, a Python that has pyPESTO and AMICI. AMICI_MODELS may keep the builds.
 nautilus    nautilus-sampler, installed here.
 
@@ -12,11 +12,11 @@ The slow problems run only when they are named with --problems.
 
 import os
 from importlib.util import find_spec
-from pathlib import Path
 
 import numpy as np
 
-from .isolation import ROOT, Job
+from .isolation import Job
+from .petab_problems import yaml_of
 from .summaries import column, median, rms
 from .tables import table, unfinished
 
@@ -50,15 +50,14 @@ _SET_UP = 120  # seconds for a peer, on top of its allowance
 
 
 def jobs(options):
-    folder = Path(os.environ.get("PETAB_PROBLEMS", ROOT.parent / "shared/petab/problems"))
     present = {
-        "release_1": "RELEASE_1" in os.environ and "PLAIN_MODEL" in os.environ,
+        "release_1": "PLAIN_MODEL" in os.environ,
         "pypesto": "AMICI_PYTHON" in os.environ,
         "nautilus": find_spec("nautilus") is not None,
     }
     problems = PROBLEMS | {k: x for k, x in SLOW_PROBLEMS.items() if k in (options.problems or ())}
     for key, (name, _, seeds) in problems.items():
-        path = folder.resolve() / name / f"{name}.yaml"
+        path = yaml_of(name)
         if not path.exists() or (options.quick and key != "rahman"):
             continue
         for sampler, (_, seconds, keys) in SAMPLERS.items():
@@ -71,7 +70,8 @@ def jobs(options):
             else:
                 count = seeds if sampler == "search" and not options.quick else 1
                 arguments |= {"sampler": sampler, "seeds": count, "is_plain": key in PROBLEMS}
-                target, arguments["draws"] = "ours", 200 if options.quick else 1000
+                arguments["draws"] = 200 if options.quick else 1000
+                target = sampler if sampler == "release_1" else "ours"
             yield Job([f"{key}/{sampler}"], f"published_fits.{target}", arguments, cap)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import logit
 
 from .isolation import timed
+from .releases import first_release
 
 
 def build(path, is_plain=True):
@@ -23,9 +24,13 @@ def build(path, is_plain=True):
     return ig.read_petab(path).model
 
 
+def release_1(**arguments):
+    with first_release() as folder:
+        sys.path.insert(0, folder)
+        yield from ours(**arguments)
+
+
 def ours(path, sampler, seeds, is_plain, draws):
-    if sampler == "release_1":
-        sys.path.insert(0, os.environ["RELEASE_1"])
     import pymc as pm
 
     import pymc_igsmc as ig

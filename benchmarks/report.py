@@ -2,7 +2,16 @@
 
 import re
 
-from . import calibration, figures, petab_problems, populations, published, tables, targets
+from . import (
+    ablations,
+    calibration,
+    figures,
+    petab_problems,
+    populations,
+    published,
+    tables,
+    targets,
+)
 
 TABLES = {
     "machine": tables.machine,
@@ -12,6 +21,7 @@ TABLES = {
     "densities": tables.density_table,
     "scaling": tables.scaling_table,
     "kernels": tables.kernel_table,
+    "ablations": ablations.ablation_table,
     "calibration": calibration.calibration_table,
     "petab": petab_problems.petab_tables,
     "published": published.published_table,

@@ -4,7 +4,7 @@ import operator
 
 import numpy as np
 
-from . import solver_growth
+from . import first_fit, solver_growth
 from .samplers import ALLOWANCES, SAMPLERS
 from .solvers import DEFAULT_RTOL
 from .summaries import WANTED_ERROR, Fits, Numbers, at_tolerance, of, time_at
@@ -74,6 +74,7 @@ def target_table(results):
     rows = []
     for measure, test, bound, value in (
         *_samplers(results),
+        *first_fit.targets(results),
         *_solvers(results),
         *solver_growth.targets(results),
         *_scaling(results),

@@ -1,1 +1,1 @@
-"""Sequential Monte Carlo on arrays. Nothing here imports PyMC or the rest of the package."""
+"""Sequential Monte Carlo on arrays. Nothing here knows of PyMC's models or of ODEs."""

@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_igsmc as ig
+from pymc_igsmc.cores import available_cores
 from pymc_igsmc.ode import library
 
 ROOT = Path(ig.__file__).parent
@@ -89,3 +90,21 @@ def test_the_code_of_old_models_is_freed_and_made_again_when_needed(monkeypatch)
         )
     gc.collect()
     assert [code() is not None for code in codes] == [False] * 9 + [True] * 3
+
+
+FILLED_AHEAD = """
+from numba.core import event
+from pymc_igsmc.ode.integration import ahead, entries
+from pymc_igsmc.smc import linalg
+
+status = ahead.start_helper().wait()
+with event.install_recorder("numba:run_pass") as passes:
+    entries.explicit_stepper(), entries.stiff_stepper(), linalg.load()
+print(status, len(passes.buffer))
+"""
+
+
+@pytest.mark.skipif(available_cores() < 2, reason="The helper needs a second core.")
+def test_what_the_helper_compiles_is_not_compiled_again(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert run(FILLED_AHEAD, cwd=ROOT.parent, env=environment).tolist() == [0, 0]

@@ -11,7 +11,7 @@ from .problems import answer, mean_error
 from .summaries import median, rms
 from .tables import table
 
-_SEARCH = {"search": True}
+_SEARCH, _FULL = {"search": True}, {"drift": "full", "extra_moves": False}
 # Each part's label, the problem that it is there for, and the options of the fit.
 PARTS = {
     "independent": ("The independent move", "two_modes", {}),
@@ -19,7 +19,8 @@ PARTS = {
     "stretch": ("The stretch", "regression_correlated", {}),
     "non_centred": ("The non-centred walk", "eight_schools", {}),
     "tapes": ("Tapes", "lynx_hare", {}),
-    "loose_orders": ("Loose higher sensitivities", "fitzhugh_nagumo", {"drift": "full"}),
+    "tapes_full": ("Tapes, full drift alone", "epidemic", _FULL),
+    "loose_orders": ("Loose higher sensitivities, full drift alone", "fitzhugh_nagumo", _FULL),
     "loose_search": ("The search's loose solves", "stiff_network", _SEARCH),
 }
 
@@ -28,7 +29,7 @@ def jobs(options):
     for part, (_, name, _) in PARTS.items():
         if options.wanted(name, part):
             sizes = {"draws": 200, "seeds": 1} if options.quick else {"draws": 1000, "seeds": 8}
-            cap = 180 * options.patience
+            cap = 300 * options.patience
             yield Job([f"{name}/{part}"], "ablations.run", {"part": part} | sizes, cap)
 
 
@@ -54,7 +55,7 @@ def _removal(part):
         "tapes": ("metric.compiler.fused", lambda program, *_, **__: program),
         "loose_orders": ("metric.programs.SolveRule", strict_rule),
         "loose_search": ("model.solves.loosened", lambda solver: solver),
-    }[part]
+    }[part.removesuffix("_full")]
 
 
 def run(part, draws, seeds):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytest
 from scipy.integrate import solve_ivp
 
 import pymc_igsmc as ig
@@ -43,3 +44,7 @@ def differences(function, x, step=1e-5):
     x = np.asarray(x, dtype=float)
     shifts = step * np.eye(len(x))
     return np.stack([(function(x + h) - function(x - h)) / (2 * step) for h in shifts], axis=-1)
+
+
+def slow_if(is_slow, case):
+    return pytest.param(case, marks=[pytest.mark.slow] * is_slow)

@@ -5,9 +5,10 @@ import pytest
 
 import pymc_igsmc as ig
 from tests.catalogue import CATALOGUE
-from tests.helpers import draws_of, sample
+from tests.helpers import draws_of, sample, slow_if
 
 pytestmark = pytest.mark.filterwarnings("error::pymc_igsmc.SamplingWarning")
+SLOW = {"garch_scan", "hill", "lkj_covariance", "regression_30", "regression_quadratic"}
 
 
 def check(name, model, seed):
@@ -25,7 +26,9 @@ def check(name, model, seed):
     return idata
 
 
-@pytest.mark.parametrize("name", sorted(set(CATALOGUE) - {"lynx_hare"}))
+@pytest.mark.parametrize(
+    "name", [slow_if(x in SLOW, x) for x in sorted(CATALOGUE) if x != "lynx_hare"]
+)
 def test_the_posterior_and_the_evidence(name):
     check(name, CATALOGUE[name].build(), seed=1)
 
@@ -35,6 +38,6 @@ def lynx_hare():
     return CATALOGUE["lynx_hare"].build()
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", [slow_if(seed > 1, seed) for seed in range(10)])
 def test_lynx_and_hare_on_every_seed(lynx_hare, seed):
     check("lynx_hare", lynx_hare, seed)

@@ -8,12 +8,16 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+from tests.helpers import slow_if
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
 SCRIPTS = sorted(path for path in EXAMPLES.rglob("*.py") if path.stem != "common")
 
 
 @pytest.mark.filterwarnings("ignore::pymc_igsmc.SamplingWarning")
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "script", [slow_if(x.stem != "lynx_hare", x) for x in SCRIPTS], ids=lambda path: path.stem
+)
 def test_the_script_prints_and_draws(script, tmp_path, monkeypatch, capsys, caplog):
     caplog.set_level(logging.WARNING, "pymc")  # so that a level that the script sets is undone
     monkeypatch.setattr(sys, "argv", [str(script), "--quick", "--output", str(tmp_path)])

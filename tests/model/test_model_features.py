@@ -253,6 +253,7 @@ def test_more_parameters_than_get_a_metric():
 
 
 @pytest.mark.filterwarnings("ignore::pymc_igsmc.SamplingWarning")
+@pytest.mark.slow
 def test_memory_is_bounded_with_many_observations():
     rng = np.random.default_rng(0)
     design = rng.normal(size=(10_000, 20))

@@ -27,6 +27,7 @@ def run(program, **options):
     return np.array(done.stdout.splitlines()[-1].split(), dtype=float)
 
 
+@pytest.mark.slow
 def test_it_runs_where_numba_can_write_no_cache(tmp_path):
     """Files stand where the folders of the cache would go, which stops even a superuser."""
     copy = shutil.copytree(ROOT, tmp_path / ROOT.name, ignore=shutil.ignore_patterns("__pycache__"))
@@ -63,6 +64,7 @@ print(*second, float(rate.mean()), float(rate.std()))
 """
 
 
+@pytest.mark.slow
 def test_the_op_under_jax():
     pytest.importorskip("numpyro")
     *second, mean, sd = run(UNDER_JAX, cwd=ROOT.parent)
@@ -105,6 +107,7 @@ print(status, len(passes.buffer))
 
 
 @pytest.mark.skipif(available_cores() < 2, reason="The helper needs a second core.")
+@pytest.mark.slow
 def test_what_the_helper_compiles_is_not_compiled_again(tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     assert run(FILLED_AHEAD, cwd=ROOT.parent, env=environment).tolist() == [0, 0]

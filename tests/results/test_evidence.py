@@ -42,6 +42,7 @@ def sound():
 
 @pytest.mark.filterwarnings("ignore::pymc_igsmc.SamplingWarning")
 @pytest.mark.parametrize("name", ["skewed", "two_modes"])
+@pytest.mark.slow
 def test_the_standard_error_is_the_spread_of_repeated_runs(name):
     """Of 40 runs, 95% coverage misses more than 7 once in a thousand times."""
     last = ig.tidy(sample(CATALOGUE[name].build(), 500, chains=40)).max("stage")

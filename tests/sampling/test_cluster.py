@@ -43,6 +43,7 @@ def tasks_done(client):
     return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
 
+@pytest.mark.slow
 def test_a_search_gives_a_local_runs_draws(client, model):
     options = {"draws": 200, "search": True}
     assert sample(model, executor=client, **options).posterior.equals(

@@ -40,7 +40,7 @@ def conjugate():
     "options",
     [
         {"cores": 2, "mp_ctx": "fork"},
-        {"cores": 2, "mp_ctx": "spawn"},
+        pytest.param({"cores": 2, "mp_ctx": "spawn"}, marks=pytest.mark.slow),
         {"progressbar": True},
         {"compile_kwargs": {"mode": "FAST_COMPILE"}},
     ],

@@ -182,6 +182,7 @@ def test_wide_bounds_on_an_ode_are_searched_unasked(searched):
     assert_allclose(kept["log_rates"][-1], searched.posterior["log_rates"][0])
 
 
+@pytest.mark.slow
 def test_the_standard_error_is_the_spread_of_repeated_runs():
     case = CATALOGUE["two_modes"]
     last = ig.tidy(sample(case.build(), 200, chains=16, search=True)).max("stage")

@@ -35,6 +35,7 @@ def test_the_draws_do_not_depend_on_how_they_are_run(model, unbroken, options):
     assert_same(sample(model, **OPTIONS, **options), unbroken)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_a_local_runs_draws(model, unbroken):
     options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
     with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:

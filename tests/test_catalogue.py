@@ -8,7 +8,16 @@ from tests.catalogue import CATALOGUE
 from tests.helpers import draws_of, sample, slow_if
 
 pytestmark = pytest.mark.filterwarnings("error::pymc_igsmc.SamplingWarning")
-SLOW = {"garch_scan", "hill", "lkj_covariance", "regression_30", "regression_quadratic"}
+# One of each kind. PyMC compiles a trace for every model, so the others count as slow.
+QUICK = {
+    "eight_schools",
+    "epidemic",
+    "fitzhugh_nagumo",
+    "skewed",
+    "stiff_network",
+    "switch_point",
+    "two_modes",
+}
 
 
 def check(name, model, seed):
@@ -27,7 +36,7 @@ def check(name, model, seed):
 
 
 @pytest.mark.parametrize(
-    "name", [slow_if(x in SLOW, x) for x in sorted(CATALOGUE) if x != "lynx_hare"]
+    "name", [slow_if(x not in QUICK, x) for x in sorted(CATALOGUE) if x != "lynx_hare"]
 )
 def test_the_posterior_and_the_evidence(name):
     check(name, CATALOGUE[name].build(), seed=1)

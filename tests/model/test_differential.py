@@ -89,6 +89,7 @@ def models(draw):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @settings(max_examples=30)
 @given(models())
+@pytest.mark.slow
 def test_densities_and_gradients_are_pymcs(model):
     python = Mode("py", "fast_compile").including("canonicalize", "stabilize")
     options = {"prior_term": "spread", "for_sampling": True, "compile_kwargs": {"mode": python}}

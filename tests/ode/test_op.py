@@ -93,6 +93,7 @@ def test_the_op_pickles(ode):
     )
 
 
+@pytest.mark.slow
 def test_pymcs_other_tools_agree_with_quadrature():
     times = np.arange(1.0, 6)
     data = np.exp(-0.4 * times) + np.array([0.03, -0.04, 0.01, 0.05, -0.02])

@@ -75,6 +75,7 @@ def test_each_worker_holds_the_model_once_and_only_during_the_run(client, model)
     assert models_held(client) == {0}
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_mid_run_changes_nothing(client, model, local):
     victims = [next(iter(client.run(os.getpid).values()))]
 

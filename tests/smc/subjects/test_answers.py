@@ -38,11 +38,13 @@ def test_the_posterior_and_the_evidence(name):
 
 
 @pytest.mark.filterwarnings("ignore:.*did not mix:pymc_igsmc.SamplingWarning")
+@pytest.mark.slow
 def test_subjects_that_no_normal_fits_are_slow_but_right():
     build, answer = h.CASES[HARD]
     assert_answer(sample(build(), 500), answer())
 
 
+@pytest.mark.slow
 def test_the_standard_error_is_the_scatter_of_repeated_runs():
     case = h.ONE_EFFECT["binary"]
     idata = sample(case.build(), 400, chains=12)

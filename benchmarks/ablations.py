@@ -47,15 +47,17 @@ def _removal(part):
     def strict_rule(outputs, change=None, loose_higher_orders=False):
         return solves.SolveRule(outputs, change)
 
+    no_tapes = "metric.compiler.fused", lambda program, *_, **__: program
     return {
         "independent": mixer_without(chain.Independent),
         "hamiltonian": mixer_without(chain.PopulationHamiltonian),
         "stretch": mixer_without(chain.Stretch),
         "non_centred": mixer_without(chain.NonCentredWalk),
-        "tapes": ("metric.compiler.fused", lambda program, *_, **__: program),
+        "tapes": no_tapes,
+        "tapes_full": no_tapes,
         "loose_orders": ("metric.programs.SolveRule", strict_rule),
         "loose_search": ("model.solves.loosened", lambda solver: solver),
-    }[part.removesuffix("_full")]
+    }[part]
 
 
 def run(part, draws, seeds):

@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 
-from .isolation import Job, timed
+from .isolation import Job, caches_in, timed
 from .summaries import Numbers
 
 SCRIPT = """
@@ -26,8 +26,7 @@ def run(draws, rounds):
     command = [sys.executable, "-c", SCRIPT, str(draws)]
     for _ in range(rounds):
         with tempfile.TemporaryDirectory() as folder:
-            caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-            options = {"env": os.environ | caches, "check": True}
+            options = {"env": os.environ | caches_in(folder), "check": True}
             first, later = (timed(subprocess.run, command, **options)[0] for _ in range(2))
         yield {"first": first, "later": later, "ratio": first / later}
 

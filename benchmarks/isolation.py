@@ -92,16 +92,23 @@ def watch(job):
         yield result | {"outcome": outcome, "seconds": time.monotonic() - start}
 
 
+def caches_in(folder):
+    """The environment variables that keep a process from any compiled code outside the folder."""
+    flags = [os.environ.get("PYTENSOR_FLAGS"), f"base_compiledir={Path(folder, 'pytensor')}"]
+    return {
+        "PYTENSOR_FLAGS": ",".join(filter(None, flags)),
+        "NUMBA_CACHE_DIR": str(Path(folder, "numba")),
+        "JAX_ENABLE_COMPILATION_CACHE": "false",
+    }
+
+
 def _environment(job, folder):
     added = {"BENCHMARK_LAUNCH": str(time.time()), "TMPDIR": str(folder)}
     added["BENCHMARK_RECORDS"] = str(folder / "records")
     added |= {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
     added |= {"JAX_ENABLE_X64": "true", "JAX_NUM_CPU_DEVICES": str(job.cores)}
     if job.empty_caches:
-        flags = [os.environ.get("PYTENSOR_FLAGS"), f"base_compiledir={folder / 'pytensor'}"]
-        added["PYTENSOR_FLAGS"] = ",".join(filter(None, flags))
-        added["NUMBA_CACHE_DIR"] = str(folder / "numba")
-        added["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+        added |= caches_in(folder)
     return os.environ | added
 
 
